@@ -1,0 +1,41 @@
+"""What a run asks of the outside world, and what it gets back."""
+
+from typing import Literal
+
+from msgspec import Raw, Struct
+
+from waystate.workflow.entity import Entity
+from waystate.workflow.errors import Code, Failure
+
+NO_DATA = Raw(b"null")
+
+
+class Callee(Struct, frozen=True, kw_only=True):
+    """A worker's function, as a definition names it."""
+
+    kind: Literal["processor", "criterion"]
+    name: str
+    tags: frozenset[str]
+    timeout_ms: int
+    attach_entity: bool
+    parameters: str | None
+    in_process: bool = False
+
+
+class Call(Struct, frozen=True, kw_only=True):
+    callee: Callee
+    entity: Entity  # as the run has it so far; its data is NO_DATA unless attached
+    user: str
+    workflow: str
+    transition: str | None  # None while a workflow is being chosen
+    target: str | None
+
+
+class Answer(Struct, frozen=True, kw_only=True):
+    data: Raw = NO_DATA  # a processor's replacement for the entity's data
+    matches: bool = False
+    error: Failure | None = None
+
+    @staticmethod
+    def failed(message: str, code: Code = Code.WORKFLOW_FAILED) -> "Answer":
+        return Answer(error=Failure.of(code, message))

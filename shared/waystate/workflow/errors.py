@@ -1,0 +1,74 @@
+"""The reasons for which a request is refused, the same in every dialect."""
+
+import json
+from enum import StrEnum
+
+from msgspec import Struct
+
+
+class Code(StrEnum):
+    BAD_REQUEST = "BAD_REQUEST"
+    PAYLOAD_TOO_LARGE = "PAYLOAD_TOO_LARGE"
+    VALIDATION_FAILED = "VALIDATION_FAILED"
+    NOT_FOUND = "NOT_FOUND"
+    METHOD_NOT_ALLOWED = "METHOD_NOT_ALLOWED"
+    MODEL_NOT_FOUND = "MODEL_NOT_FOUND"
+    WORKFLOW_NOT_FOUND = "WORKFLOW_NOT_FOUND"
+    ENTITY_NOT_FOUND = "ENTITY_NOT_FOUND"
+    ENTITY_EXISTS = "ENTITY_EXISTS"
+    TRANSITION_NOT_FOUND = "TRANSITION_NOT_FOUND"
+    WORKFLOW_FAILED = "WORKFLOW_FAILED"
+    CONFLICT = "CONFLICT"
+    IDEMPOTENCY_CONFLICT = "IDEMPOTENCY_CONFLICT"
+    NO_COMPUTE_MEMBER_FOR_TAG = "NO_COMPUTE_MEMBER_FOR_TAG"
+    COMPUTE_MEMBER_DISCONNECTED = "COMPUTE_MEMBER_DISCONNECTED"
+    UNAVAILABLE = "UNAVAILABLE"
+    COMMAND_TIMEOUT = "COMMAND_TIMEOUT"
+    SERVER_ERROR = "SERVER_ERROR"
+
+
+_RETRYABLE = frozenset(
+    {
+        Code.CONFLICT,
+        Code.NO_COMPUTE_MEMBER_FOR_TAG,
+        Code.COMPUTE_MEMBER_DISCONNECTED,
+        Code.UNAVAILABLE,
+        Code.COMMAND_TIMEOUT,
+    }
+)
+
+# Messages carry users' text, and have to fit in a reply and a record.
+_MAX_MESSAGE = 4000
+_MAX_QUOTE = 300
+
+
+class Failure(Struct, frozen=True):
+    code: Code
+    message: str
+    retryable: bool
+
+    @staticmethod
+    def of(code: Code, message: str) -> "Failure":
+        message = shorten(message, _MAX_MESSAGE).encode(errors="replace").decode()
+        return Failure(code, message, code in _RETRYABLE)
+
+
+class Refused(Exception):
+    """Raised wherever a request cannot go on; the edge turns it into its dialect's error."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        self.failure = Failure.of(code, message)
+        super().__init__(self.failure.message)
+
+
+class CannotStart(Exception):
+    """A fault in the set-up, worded as one line for the person who can mend it."""
+
+
+def quote(text: str) -> str:
+    """A user's text as it appears in a message: quoted, on one line and of bounded length."""
+    return json.dumps(shorten(text, _MAX_QUOTE), ensure_ascii=False)
+
+
+def shorten(text: str, limit: int) -> str:
+    return text if len(text) <= limit else text[: limit - 1] + "…"

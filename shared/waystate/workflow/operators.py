@@ -1,0 +1,180 @@
+"""What each operator means for one value.
+
+Only the positive operators have a meaning of their own. A negative one is parsed into NOT around
+its positive twin, which makes the two exact inverses.
+"""
+
+import operator
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import re2
+
+from waystate.workflow.document import Number, kind_of
+from waystate.workflow.errors import quote
+
+Test = Callable[[Any], bool]
+
+NEGATIONS = {
+    "NOT_EQUAL": "EQUALS",
+    "INOT_EQUAL": "IEQUALS",
+    "NOT_NULL": "IS_NULL",
+    "NOT_IN": "IN",
+    "NOT_CONTAINS": "CONTAINS",
+    "INOT_CONTAINS": "ICONTAINS",
+    "NOT_STARTS_WITH": "STARTS_WITH",
+    "INOT_STARTS_WITH": "ISTARTS_WITH",
+    "NOT_ENDS_WITH": "ENDS_WITH",
+    "INOT_ENDS_WITH": "IENDS_WITH",
+}
+SPELLINGS = {
+    "NOT_EQUALS": "NOT_EQUAL",
+    "GREATER_THAN_OR_EQUAL": "GREATER_OR_EQUAL",
+    "LESS_THAN_OR_EQUAL": "LESS_OR_EQUAL",
+}
+
+# JSON's own grammar, so a code such as "007" stays text.
+_NUMERIC = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,9})?")
+
+
+def build(name: str, operand: Any) -> Test:
+    """The test for a positive operator. Raises ValueError if the operand does not suit it."""
+    return _BUILDERS[name](operand)
+
+
+def number_of(value: Any) -> int | Decimal | None:
+    if isinstance(value, str):
+        return Decimal(value) if _NUMERIC.fullmatch(value) else None
+    return value if isinstance(value, int | Decimal) and not isinstance(value, bool) else None
+
+
+def text_of(value: Any) -> str | None:
+    """None for null, arrays and objects, which no comparison matches."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, Number):
+        return value.literal
+    return str(value) if isinstance(value, int | Decimal) else None
+
+
+def _operand_text(operand: Any) -> str:
+    text = text_of(operand)
+    if text is None:
+        raise ValueError(f"expected a string, a number or a boolean, found {kind_of(operand)}")
+    return text
+
+
+def _or_any_element(test: Test) -> Test:
+    return lambda value: any(map(test, value)) if isinstance(value, list) else test(value)
+
+
+def _compare(holds: Callable[[Any, Any], bool], operand: Any) -> Test:
+    text, number = _operand_text(operand), number_of(operand)
+
+    def test(value: Any) -> bool:
+        if number is not None and (found_number := number_of(value)) is not None:
+            return holds(found_number, number)
+        found = text_of(value)
+        return found is not None and holds(found, text)
+
+    return test
+
+
+def _ordering(holds: Callable[[Any, Any], bool], operand: Any) -> Test:
+    return _or_any_element(_compare(holds, operand))
+
+
+def _is_null(_operand: Any) -> Test:
+    return lambda value: value is None
+
+
+def _equals(operand: Any) -> Test:
+    return _is_null(operand) if operand is None else _ordering(operator.eq, operand)
+
+
+def _one_of(operands: Any) -> Test:
+    if not isinstance(operands, list):
+        raise ValueError(f"expected an array of values, found {kind_of(operands)}")
+    tests = [_equals(operand) for operand in operands]
+    return lambda value: any(test(value) for test in tests)
+
+
+def bounds_of(operand: Any) -> list[Any]:
+    bounds = [b.strip() for b in operand.split(",")] if isinstance(operand, str) else operand
+    if not isinstance(bounds, list) or len(bounds) != 2:
+        raise ValueError("expected two bounds, as [low, high]")
+    return bounds
+
+
+def _between(above: Callable[[Any, Any], bool], operand: Any) -> Test:
+    low, high = bounds_of(operand)
+    over_low, under_high = _compare(above, low), _compare(lambda a, b: above(b, a), high)
+    return _or_any_element(lambda value: over_low(value) and under_high(value))
+
+
+def _on_text(holds: Callable[[str, str], bool], fold: Callable[[str], str], operand: Any) -> Test:
+    text = fold(_operand_text(operand))
+    return _or_any_element(
+        lambda value: (found := text_of(value)) is not None and holds(fold(found), text)
+    )
+
+
+def _equals_ignoring_case(operand: Any) -> Test:
+    if operand is None or number_of(operand) is not None:
+        return _equals(operand)
+    return _on_text(operator.eq, str.casefold, operand)
+
+
+def _contains(equals: Callable[[Any], Test], fold: Callable[[str], str], operand: Any) -> Test:
+    has_element, has_substring = equals(operand), _on_text(operator.contains, fold, operand)
+    return lambda value: has_element(value) if isinstance(value, list) else has_substring(value)
+
+
+def _matches(operand: Any) -> Test:
+    pattern = _operand_text(operand)
+    options = re2.Options()
+    options.log_errors = False
+    options.never_capture = True
+    try:
+        compiled = re2.compile(pattern, options)
+    except re2.error as error:
+        reason = error.args[0].decode(errors="replace")
+        raise ValueError(f"{quote(pattern)} is not an RE2 pattern: {reason}") from None
+    return _or_any_element(
+        lambda value: (found := text_of(value)) is not None and compiled.search(found) is not None
+    )
+
+
+def _like(operand: Any) -> Test:
+    wildcards = {"%": ".*", "_": "."}
+    pattern = "".join(wildcards.get(c) or f"\\x{{{ord(c):x}}}" for c in _operand_text(operand))
+    return _matches(rf"(?s)\A{pattern}\z")
+
+
+_BUILDERS: dict[str, Callable[[Any], Test]] = {
+    "IS_NULL": _is_null,
+    "EQUALS": _equals,
+    "IEQUALS": _equals_ignoring_case,
+    "IN": _one_of,
+    "GREATER_THAN": partial(_ordering, operator.gt),
+    "GREATER_OR_EQUAL": partial(_ordering, operator.ge),
+    "LESS_THAN": partial(_ordering, operator.lt),
+    "LESS_OR_EQUAL": partial(_ordering, operator.le),
+    "BETWEEN": partial(_between, operator.gt),
+    "BETWEEN_INCLUSIVE": partial(_between, operator.ge),
+    "CONTAINS": partial(_contains, _equals, str),
+    "ICONTAINS": partial(_contains, _equals_ignoring_case, str.casefold),
+    "STARTS_WITH": partial(_on_text, str.startswith, str),
+    "ISTARTS_WITH": partial(_on_text, str.startswith, str.casefold),
+    "ENDS_WITH": partial(_on_text, str.endswith, str),
+    "IENDS_WITH": partial(_on_text, str.endswith, str.casefold),
+    "LIKE": _like,
+    "MATCHES_PATTERN": _matches,
+}
+
+NAMES = frozenset(_BUILDERS) | frozenset(NEGATIONS)

@@ -1,0 +1,69 @@
+"""The part of JSONPath that conditions use: `$.a.b`, `$['a b']`, `$.a[0]` and `$.a[*]`."""
+
+import re
+from types import EllipsisType
+from typing import Any
+
+from waystate.workflow.errors import quote
+
+EVERY_ELEMENT = ...
+Path = tuple[str | int | EllipsisType, ...]
+
+_STEP = re.compile(
+    r"""\.(?P<name>[^.\[\]]+) | \[(?P<index>[0-9]{1,9})\] | \[\*\]
+      | \['(?P<single>[^']*)'\] | \["(?P<double>[^"]*)"\]""",
+    re.VERBOSE,
+)
+_INDEX = re.compile(r"[0-9]{1,9}")
+_MAX_STEPS = 100
+
+
+def parse(text: str) -> Path:
+    rest = text[1:] if text[:2] in ("$", "$.", "$[") else "." + text
+    steps: list[str | int | EllipsisType] = []
+    offset = 0
+    while offset < len(rest):
+        step = _STEP.match(rest, offset)
+        if step is None or step["name"] == "*" or len(steps) == _MAX_STEPS:
+            raise ValueError(
+                f"cannot read the path {quote(text)} at {quote(rest[offset:])}; "
+                "the steps are .name, ['name'], [0] and [*]"
+            )
+        offset = step.end()
+        if step.lastgroup is None:
+            steps.append(EVERY_ELEMENT)
+        elif step.lastgroup == "index":
+            steps.append(int(step["index"]))
+        else:
+            steps.append(step[step.lastgroup])
+    return tuple(steps)
+
+
+def resolve(path: Path, document: Any) -> list[Any]:
+    """Every value at the path, None for each that is missing. Never empty."""
+    values = [document]
+    for step in path:
+        if step is EVERY_ELEMENT:
+            values = [
+                element
+                for value in values
+                for element in (value if isinstance(value, list) and value else [None])
+            ]
+        else:
+            values = [_child(value, step) for value in values]
+    return values
+
+
+def as_index(step: str | int) -> int | None:
+    """`$.a.0` indexes an array as `$.a[0]` does."""
+    if isinstance(step, int):
+        return step
+    return int(step) if _INDEX.fullmatch(step) else None
+
+
+def _child(value: Any, step: str | int) -> Any:
+    if isinstance(value, dict):
+        return value.get(step)
+    if isinstance(value, list) and (index := as_index(step)) is not None and index < len(value):
+        return value[index]
+    return None

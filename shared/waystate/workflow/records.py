@@ -1,0 +1,75 @@
+"""What a run ends in. These are the log's records, so every name here is a stored format."""
+
+from enum import StrEnum
+from typing import Any
+
+from msgspec import Struct
+
+from waystate.workflow.entity import Entity
+from waystate.workflow.errors import Failure
+
+
+class EventType(StrEnum):
+    START = "STATE_MACHINE_START"
+    FINISH = "STATE_MACHINE_FINISH"
+    WORKFLOW_FOUND = "WORKFLOW_FOUND"
+    WORKFLOW_SKIP = "WORKFLOW_SKIP"
+    TRANSITION_MAKE = "TRANSITION_MAKE"
+    TRANSITION_NOT_FOUND = "TRANSITION_NOT_FOUND"
+    TRANSITION_NOT_MATCH_CRITERION = "TRANSITION_NOT_MATCH_CRITERION"
+    TRANSITION_ABORTED = "TRANSITION_ABORTED"
+    PAUSE_FOR_PROCESSING = "PAUSE_FOR_PROCESSING"
+    STATE_PROCESS_RESULT = "STATE_PROCESS_RESULT"
+    FORCE_SUCCESS = "FORCE_SUCCESS"
+    CANCEL = "CANCEL"
+
+
+class StateMachineEvent(Struct, frozen=True, array_like=True, omit_defaults=True):
+    type: EventType
+    time: int
+    state: str  # empty until a new entity has its workflow
+    details: str
+    data: dict[str, Any] | None = None
+
+
+class Move(Struct, frozen=True, rename={"source": "from", "target": "to"}):
+    name: str
+    source: str
+    target: str
+
+
+class Change(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    """A command that took effect. It holds the whole entity, so the latest one is the state."""
+
+    command_id: str
+    user: str
+    revision: int = 0  # of the model's definitions; 0 for a delete, which runs no workflow
+    source: str | None = None  # the state before; None for a create
+    moves: tuple[Move, ...] = ()
+    events: tuple[StateMachineEvent, ...] = ()
+    entity: Entity
+    # How many more records of this transaction follow, so that a reader never stops halfway.
+    remaining: int = 0
+
+    @property
+    def kind(self) -> str:
+        if self.entity.deleted:
+            return "deleted"
+        return "created" if self.entity.version == 1 else "updated"
+
+
+class Refusal(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    """A command that changed nothing, kept for the audit."""
+
+    command_id: str
+    user: str
+    revision: int = 0
+    transaction_id: str
+    time: int
+    error: Failure
+    events: tuple[StateMachineEvent, ...] = ()
+    # Where in its stream the entity's latest change stands; 0 if it has none.
+    latest_change: int = 0
+
+
+Record = Change | Refusal

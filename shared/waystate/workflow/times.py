@@ -1,0 +1,33 @@
+"""Instants, held everywhere as microseconds since the epoch."""
+
+import re
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+
+Clock = Callable[[], int]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_STARTS_WITH_A_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+def to_text(instant: int) -> str:
+    """RFC 3339 of fixed width, so that text order is time order."""
+    moment = _EPOCH + timedelta(microseconds=instant)
+    return moment.isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
+
+
+def from_text(text: str) -> int | None:
+    """None unless the text is a date or a time on a date. Without a zone it is UTC."""
+    if not _STARTS_WITH_A_DATE.match(text):
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        return None
+    return (moment - _EPOCH) // timedelta(microseconds=1)

@@ -1,0 +1,67 @@
+"""The bus carries commands to an engine, and mail between running processes."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol, TypeVar
+
+from waystate.messages.commands import Command
+from waystate.messages.mail import Mail, Roster
+from waystate.messages.replies import Reply
+
+_M = TypeVar("_M", bound=Mail)
+
+# Starts a command, in the order of the calls. The text names this one delivery of it.
+Submit = Callable[[Command, str], asyncio.Future[Reply]]
+
+MAX_COMMANDS_IN_FLIGHT = 20_000
+MAX_BYTES_IN_FLIGHT = 256 * 1024 * 1024
+
+
+class Bus(Protocol):
+    address: str  # of this process
+
+    def execute(self, command: Command) -> Awaitable[Reply]:
+        """Sends a command that has been checked. It goes on if the caller stops waiting."""
+
+    def delivering_to(self, submit: Submit) -> AbstractAsyncContextManager[None]: ...
+
+    def post(self, address: str, mail: Mail) -> None:
+        """At most once: whoever waits for an answer also has a timeout."""
+
+    def announce(self, roster: Roster) -> None: ...
+
+    def on(self, kind: type[_M], handler: Callable[[_M], None]) -> None: ...
+
+
+class Mailbox:
+    def __init__(self) -> None:
+        self._handlers: dict[type, Callable[[Any], None]] = {}
+
+    def on(self, kind: type[_M], handler: Callable[[_M], None]) -> None:
+        self._handlers[kind] = handler
+
+    def deliver(self, mail: Mail) -> None:
+        if handler := self._handlers.get(type(mail)):
+            handler(mail)
+
+
+class InFlight:
+    """Bounds the commands that an engine holds in memory."""
+
+    def __init__(self) -> None:
+        self._count = self._bytes = 0
+        self.has_room = asyncio.Event()
+        self.has_room.set()
+
+    def hold(self, size: int, until: asyncio.Future[Any]) -> None:
+        self._add(1, size)
+        until.add_done_callback(lambda _: self._add(-1, -size))
+
+    def _add(self, count: int, size: int) -> None:
+        self._count += count
+        self._bytes += size
+        if self._count < MAX_COMMANDS_IN_FLIGHT and self._bytes < MAX_BYTES_IN_FLIGHT:
+            self.has_room.set()
+        else:
+            self.has_room.clear()

@@ -1,0 +1,177 @@
+"""The bus of one process in a cluster.
+
+Mail for a process goes to one partition of the mail topic, keyed by its address. Each process reads
+that partition and the rosters from their ends, outside any consumer group.
+"""
+
+import asyncio
+import logging
+import random
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from itertools import count, groupby
+
+import msgspec
+from aiokafka import AIOKafkaConsumer
+from aiokafka.errors import KafkaError
+from faststream.kafka import KafkaBroker, TopicPartition
+
+from waystate.background import Tasks, running
+from waystate.bus import Mailbox, Submit
+from waystate.bus.kafka.intake import TICKET_HEADER, Intake
+from waystate.bus.kafka.polling import consumer_of, poll
+from waystate.bus.kafka.sender import BATCH_BYTES, Message, NotSent, Sender, TooLarge
+from waystate.bus.kafka.topics import MAX_MESSAGE_BYTES, Topics, create_missing
+from waystate.log.database import Unavailable
+from waystate.messages import commands
+from waystate.messages.ids import new_id
+from waystate.messages.mail import Mail, Replied, Roster
+from waystate.messages.replies import Reply
+from waystate.workflow.errors import CannotStart, Code, Refused, quote
+
+_CONNECT_TIMEOUT_S = 10
+_CLOUD_EVENT = (("content-type", b"application/cloudevents+json"),)
+
+logger = logging.getLogger("waystate")
+_encode = msgspec.json.Encoder().encode
+_mail: msgspec.json.Decoder[Mail] = msgspec.json.Decoder(Mail)
+
+
+class KafkaBus(Mailbox):
+    def __init__(self, broker: KafkaBroker, servers: str, topics: Topics, partitions: int) -> None:
+        super().__init__()
+        self.topics = topics
+        self._broker = broker
+        self._partitions = partitions
+        self._partition = random.randrange(partitions)
+        self.address = f"{self._partition}:{new_id()}"
+        self._sender = Sender(servers)
+        self._postman = Sender(servers, best_effort=True)
+        # Apart from the others, so that a reply topic that is missing or refused harms nobody.
+        self._replier = Sender(servers, best_effort=True)
+        self._tickets = count()
+        self._awaited: dict[str, asyncio.Future[Reply]] = {}
+        self._posting = Tasks()
+        self.on(Replied, self._replied)
+
+    async def execute(self, command: commands.Command) -> Reply:
+        ticket = str(next(self._tickets))
+        key = getattr(command, "entity_id", None) or command.id
+        header = (TICKET_HEADER, f"{self.address}/{ticket}".encode())
+        message = Message(key.encode(), commands.encode(command), headers=(header,))
+        reply = self._awaited[ticket] = asyncio.Future[Reply]()
+        try:
+            await self._sender.send(self.topics.commands, [message])
+            return await reply
+        except TooLarge as error:
+            raise Refused(Code.PAYLOAD_TOO_LARGE, str(error)) from None
+        except NotSent as error:
+            logger.warning("%s", error)
+            raise Refused(
+                Code.UNAVAILABLE,
+                "Kafka did not confirm the command, which may still take effect; "
+                f"send it again under the id {quote(command.id)}",
+            ) from None
+        finally:
+            del self._awaited[ticket]
+
+    def delivering_to(self, submit: Submit) -> AbstractAsyncContextManager[None]:
+        intake = Intake(self.topics, submit, self._sender, self._replier, self.post)
+        return intake.consuming(self._broker)
+
+    async def publish_events(self, events: Sequence[tuple[str, bytes]]) -> None:
+        messages = (Message(key.encode(), event, headers=_CLOUD_EVENT) for key, event in events)
+        try:
+            for large, some in groupby(messages, lambda message: len(message.value) > BATCH_BYTES):
+                if large:
+                    for message in some:
+                        await self._publish_large_event(message)
+                else:
+                    await self._sender.send(self.topics.events, some)
+        except NotSent as error:
+            raise Unavailable(str(error)) from error
+
+    def post(self, address: str, mail: Mail) -> None:
+        partition = address.partition(":")[0]
+        if partition in map(str, range(self._partitions)):
+            message = Message(address.encode(), _encode(mail), int(partition))
+            self._posting.spawn(self._send_mail(self.topics.mail, message))
+
+    def announce(self, roster: Roster) -> None:
+        self._posting.spawn(self._send_mail(self.topics.rosters, Message(None, _encode(roster), 0)))
+
+    @asynccontextmanager
+    async def receiving(self) -> AsyncIterator[None]:
+        partitions = [
+            TopicPartition(self.topics.mail, self._partition),
+            TopicPartition(self.topics.rosters, 0),
+        ]
+        async with AsyncExitStack() as stack:
+            for sender in (self._sender, self._postman, self._replier):
+                stack.push_async_callback(sender.close)
+            stack.push_async_callback(self._posting.stop, grace_s=2)
+            consumer = await stack.enter_async_context(
+                consumer_of(self._broker, partitions=partitions, auto_offset_reset="latest")
+            )
+            for partition in consumer.assignment():
+                await consumer.position(partition)  # mail from here on is not missed
+            await stack.enter_async_context(running(self._receive(consumer)))
+            yield
+
+    async def _receive(self, consumer: AIOKafkaConsumer) -> None:
+        mine = (None, self.address.encode())
+        while True:
+            for record in await poll(consumer):
+                if record.key in mine:
+                    try:
+                        self.deliver(_mail.decode(record.value))
+                    except Exception:
+                        logger.exception("a message on %s was passed over", record.topic)
+
+    async def _publish_large_event(self, message: Message) -> None:
+        """Alone, so that no later event overtakes one that the topic's limit holds back."""
+        while True:
+            try:
+                return await self._sender.send(self.topics.events, [message])
+            except TooLarge as error:
+                logger.error("events wait: %s; raise it to %d", error, MAX_MESSAGE_BYTES)
+                await asyncio.sleep(5)
+
+    async def _send_mail(self, topic: str, message: Message) -> None:
+        try:
+            await self._postman.send(topic, [message])
+        except NotSent as error:
+            logger.warning("%s", error)
+
+    def _replied(self, mail: Replied) -> None:
+        if (reply := self._awaited.get(mail.ticket)) and not reply.done():
+            reply.set_result(mail.reply)
+
+
+@asynccontextmanager
+async def open_kafka(servers: str, prefix: str) -> AsyncIterator[KafkaBus]:
+    topics = Topics.under(prefix)
+    broker = KafkaBroker(servers.split(","), client_id="waystate", logger=None)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(broker.stop)
+        try:
+            async with asyncio.timeout(_CONNECT_TIMEOUT_S):
+                await broker.connect()
+        except (KafkaError, TimeoutError, ValueError, OverflowError):
+            raise CannotStart(f"cannot reach Kafka at {servers}") from None
+        try:
+            async with asyncio.timeout(30):
+                await create_missing(broker.config.admin_client, topics)
+                bus = KafkaBus(broker, servers, topics, await _partitions_of(broker, topics.mail))
+                await stack.enter_async_context(bus.receiving())
+        except (KafkaError, TimeoutError) as error:
+            raise CannotStart(f"cannot set up the topics at {servers}: {error!r}") from None
+        yield bus
+
+
+async def _partitions_of(broker: KafkaBroker, topic: str) -> int:
+    while True:  # a new topic takes a moment to show
+        [described] = await broker.config.admin_client.describe_topics([topic])
+        if described["partitions"]:
+            return len(described["partitions"])
+        await asyncio.sleep(0.1)

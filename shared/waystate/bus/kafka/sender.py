@@ -1,0 +1,99 @@
+"""Producing, with a deadline."""
+
+import asyncio
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError, MessageSizeTooLargeError
+
+from waystate.background import Tasks
+from waystate.bus.kafka.topics import MAX_MESSAGE_BYTES
+
+BATCH_BYTES = 256 * 1024
+
+_DEADLINE_S = 15
+
+
+class Message(NamedTuple):
+    key: bytes | None
+    value: bytes
+    partition: int | None = None  # by default, the key's
+    headers: Sequence[tuple[str, bytes]] = ()
+
+
+class NotSent(Exception):
+    """Kafka did not confirm the messages. Some may have arrived."""
+
+
+class TooLarge(NotSent):
+    pass
+
+
+class Sender:
+    """An idempotent aiokafka producer retries for ever and can wedge, so one that fails is
+    replaced. A `best_effort` one gives up by itself, and is kept."""
+
+    def __init__(self, servers: str, *, best_effort: bool = False) -> None:
+        self._best_effort = best_effort
+        self._options: dict[str, Any] = {
+            "bootstrap_servers": servers,
+            "client_id": "waystate",
+            "acks": "all",
+            "enable_idempotence": not best_effort,
+            "max_request_size": MAX_MESSAGE_BYTES,
+            "max_batch_size": BATCH_BYTES,
+            "request_timeout_ms": 10_000,
+        }
+        self._producer: AIOKafkaProducer | None = None
+        self._starting = asyncio.Lock()
+        self._retired = Tasks()
+
+    async def send(self, topic: str, messages: Iterable[Message]) -> None:
+        """In order. Messages of concurrent calls share a request to the broker."""
+        producer = self._producer
+        confirmations: list[asyncio.Future[Any]] = []
+        try:
+            async with asyncio.timeout(_DEADLINE_S):
+                producer = producer or await self._start()
+                for key, value, partition, headers in messages:
+                    confirmations.append(
+                        await producer.send(topic, value, key, partition, headers=list(headers))
+                    )
+                while confirmations:
+                    await confirmations.pop()
+        except MessageSizeTooLargeError:
+            raise TooLarge(f"a message is over the max.message.bytes of {topic}") from None
+        except (KafkaError, TimeoutError) as error:
+            if producer is not None and producer is self._producer and not self._best_effort:
+                self._producer = None
+                self._retired.spawn(_stop(producer))
+            raise NotSent(f"Kafka did not confirm a write to {topic}: {error!r}") from error
+        finally:
+            for abandoned in confirmations:
+                abandoned.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+    async def close(self) -> None:
+        if self._producer is not None:
+            await _stop(self._producer)
+        await self._retired.stop()
+
+    async def _start(self) -> AIOKafkaProducer:
+        async with self._starting:
+            if self._producer is None:
+                producer = AIOKafkaProducer(**self._options)
+                try:
+                    await producer.start()
+                except BaseException:
+                    self._retired.spawn(_stop(producer))
+                    raise
+                self._producer = producer
+            return self._producer
+
+
+async def _stop(producer: AIOKafkaProducer) -> None:
+    with suppress(KafkaError, TimeoutError):
+        async with asyncio.timeout(2):
+            await producer.stop()
+    await producer.client.close()

@@ -1,0 +1,43 @@
+"""The bus of a single process."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager
+from itertools import count
+
+from waystate.bus import InFlight, Mailbox, Submit
+from waystate.messages import commands
+from waystate.messages.ids import new_id
+from waystate.messages.mail import Mail, Roster
+from waystate.messages.replies import Reply
+from waystate.workflow.errors import Code, Refused
+
+
+class LocalBus(Mailbox):
+    def __init__(self) -> None:
+        super().__init__()
+        self.address = new_id()
+        self._deliveries = count()
+        self._in_flight = InFlight()
+        self._submit: Submit | None = None
+
+    def execute(self, command: commands.Command) -> Awaitable[Reply]:
+        if self._submit is None or not self._in_flight.has_room.is_set():
+            raise Refused(Code.UNAVAILABLE, "the engine takes no more commands just now")
+        reply = self._submit(command, f"{self.address}:{next(self._deliveries)}")
+        self._in_flight.hold(commands.size(command), until=reply)
+        return asyncio.shield(reply)
+
+    @asynccontextmanager
+    async def delivering_to(self, submit: Submit) -> AsyncIterator[None]:
+        self._submit = submit
+        try:
+            yield
+        finally:
+            self._submit = None
+
+    def post(self, address: str, mail: Mail) -> None:
+        asyncio.get_running_loop().call_soon(self.deliver, mail)
+
+    def announce(self, roster: Roster) -> None:
+        self.post(self.address, roster)

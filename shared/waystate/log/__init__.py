@@ -1,0 +1,1 @@
+"""The event log, and the two databases that can hold it."""

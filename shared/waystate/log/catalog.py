@@ -1,0 +1,43 @@
+"""Models' definitions, parsed once and never older than the command that uses them."""
+
+from collections import OrderedDict
+
+from waystate.log.event_log import EventLog
+from waystate.workflow import document
+from waystate.workflow.definition import Definitions, Workflow
+from waystate.workflow.entity import ModelKey
+from waystate.workflow.errors import Code, Refused
+
+_MAX_MODELS = 1000
+_UNKNOWN = Definitions(0, ())
+
+
+class Catalog:
+    def __init__(self, log: EventLog) -> None:
+        self._log = log
+        # With each model's definitions, the `models_position` up to which they are known to hold.
+        self._cache: OrderedDict[tuple[str, ModelKey], tuple[int, Definitions]] = OrderedDict()
+
+    async def find(self, tenant: str, model: ModelKey, position: int | None = None) -> Definitions:
+        """As of `position` or later, by default as of now. An unknown model has revision 0."""
+        if position is None:
+            position = await self._log.models_position()
+        key = (tenant, model)
+        checked_at, definitions = self._cache.get(key, (-1, _UNKNOWN))
+        if checked_at < position:
+            revision, record = await self._log.model(tenant, model)
+            _, definitions = self._cache.get(key, (-1, _UNKNOWN))  # another may have parsed it
+            if record is not None and revision > definitions.revision:
+                sources = document.loads(record.workflows)
+                definitions = Definitions(revision, tuple(map(Workflow.model_validate, sources)))
+            self._cache[key] = (position, definitions)
+            if len(self._cache) > _MAX_MODELS:
+                self._cache.popitem(last=False)
+        self._cache.move_to_end(key)
+        return definitions
+
+    async def get(self, tenant: str, model: ModelKey, position: int | None = None) -> Definitions:
+        definitions = await self.find(tenant, model, position)
+        if not definitions.revision:
+            raise Refused(Code.MODEL_NOT_FOUND, f"there is no model {model}; import a workflow")
+        return definitions

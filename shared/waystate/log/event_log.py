@@ -1,0 +1,211 @@
+"""The event log: what is appended to it, and the ways it is read."""
+
+from collections.abc import AsyncIterator, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+from eventsourcing.persistence import StoredEvent
+
+from waystate.background import Bell
+from waystate.log import format
+from waystate.log.database import LOG_TABLE, LogDatabase, Row, Session
+from waystate.log.format import ModelRecord
+from waystate.messages.replies import Reply
+from waystate.workflow.entity import Entity, ModelKey, Timer
+from waystate.workflow.records import Change, Record
+
+PAGE_ROWS = 500
+PAGE_BYTES = 4 * 1024 * 1024
+
+_INSERT_RECEIPTS = "INSERT INTO waystate_receipts VALUES {rows}"
+_INSERT_TIMERS = "INSERT INTO waystate_timers VALUES {rows} ON CONFLICT DO NOTHING"
+_encode = msgspec.json.Encoder().encode
+_decode_reply = msgspec.json.Decoder(Reply).decode
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    command: str  # made by `command_key`
+    attempt: int
+    fingerprint: bytes
+    # Set after a retryable refusal: only that same delivery gets this reply again.
+    delivery: str | None
+    reply: Reply
+
+
+@dataclass(slots=True)
+class Entry:
+    """All that one command writes."""
+
+    receipt: Receipt
+    records: Sequence[StoredEvent] = ()
+    timers: Sequence[tuple[Entity, Timer]] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Stream:
+    """Where an entity's stream stands."""
+
+    version: int = 0
+    latest_change: int = 0
+    entity: Entity | None = None
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """What some commands need to know before they run."""
+
+    models_position: int  # of the newest definition of any model
+    receipts: dict[str, list[Receipt]] = field(default_factory=dict)
+    streams: dict[str, Stream] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    end: int  # the position to go on from
+    changes: list[tuple[int, Change]]
+
+
+def command_key(tenant: str, command_id: str) -> str:
+    return f"{tenant}\x1f{command_id}"  # neither may hold a control character
+
+
+def within_budget(sized: Iterable[Row]) -> list[Any]:
+    """The keys of (key, size) rows, as many as make a page of bounded size, and at least one."""
+    keys, total = [], 0
+    for key, size in sized:
+        keys.append(key)
+        total += size
+        if total >= PAGE_BYTES:
+            break
+    return keys
+
+
+class EventLog:
+    def __init__(self, database: LogDatabase) -> None:
+        self.database = database
+        self._sql = database.dialect
+
+    @classmethod
+    async def open(cls, database: LogDatabase) -> "EventLog":
+        await database.create_log(lambda session: format.prepare(session, database.dialect))
+        return cls(database)
+
+    @property
+    def grown(self) -> Bell:
+        return self.database.bell(LOG_TABLE)
+
+    async def append(self, entries: Sequence[Entry]) -> None:
+        """All or nothing. Raises Conflict if a stream has moved on or a receipt exists."""
+        receipts = [
+            (r.command, r.attempt, r.fingerprint, r.delivery, _encode(r.reply))
+            for r in (entry.receipt for entry in entries)
+        ]
+        timers = [
+            (entity.tenant, entity.id, timer.transition, timer.due, timer.due)
+            for entry in entries
+            for entity, timer in entry.timers
+        ]
+        await self.database.append(
+            [record for entry in entries for record in entry.records],
+            {_INSERT_RECEIPTS: receipts, _INSERT_TIMERS: timers},
+        )
+
+    async def snapshot(self, commands: Sequence[str], streams: Sequence[str]) -> Snapshot:
+        def read(session: Session) -> Snapshot:
+            snapshot = Snapshot(self._models_position(session))
+            for *columns, reply in session.execute(
+                "SELECT command, attempt, fingerprint, delivery, reply FROM waystate_receipts"
+                f" WHERE command {self._sql.in_list} ORDER BY command, attempt",
+                (self._sql.as_list(commands),),
+            ):
+                receipt = Receipt(*columns, reply=_decode_reply(reply))  # type: ignore[misc]
+                snapshot.receipts.setdefault(receipt.command, []).append(receipt)
+            for stream, version, record in self._latest(session, streams):
+                snapshot.streams[stream] = _stream_at(session, stream, version, record)
+            return snapshot
+
+        return await self.database.read(read)
+
+    async def models_position(self) -> int:
+        return await self.database.read(self._models_position)
+
+    async def model(self, tenant: str, model: ModelKey) -> tuple[int, ModelRecord | None]:
+        """The latest revision, which is 0 for an unknown model."""
+        streams = [format.model_stream(tenant, model)]
+        found = await self.database.read(lambda session: self._latest(session, streams))
+        return found[0][1:] if found else (0, None)
+
+    async def head(self) -> int:
+        sql = f"SELECT max({self._sql.position}) FROM {LOG_TABLE}"
+        return int(await self.database.read(lambda session: session.execute(sql)[0][0] or 0))
+
+    async def changes_after(self, position: int) -> Page:
+        """The next few changes. A page never ends inside a batch."""
+
+        def read(session: Session) -> Page:
+            page = self._page(session, position)
+            while page.changes and page.changes[-1][1].remaining:
+                rest = self._page(session, page.end, page.changes[-1][1].remaining)
+                page = Page(rest.end, page.changes + rest.changes)
+            return page
+
+        return await self.database.read(read)
+
+    async def history(self, tenant: str, entity_id: str) -> AsyncIterator[Record]:
+        """An entity's records, newest first."""
+        stream, before = format.entity_stream(tenant, entity_id), 2**62
+        rest = f"""FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version < ?
+            ORDER BY originator_version DESC LIMIT ?"""
+
+        def read(session: Session) -> list[Row]:
+            sizes = f"SELECT originator_version, length(state) {rest}"
+            count = len(within_budget(session.execute(sizes, (stream, before, 100))))
+            return session.execute(
+                f"SELECT originator_version, topic, state {rest}", (stream, before, count)
+            )
+
+        while before > 1 and (rows := await self.database.read(read)):
+            for _, type_name, state in rows:
+                yield format.decoded(type_name, state)
+            before = rows[-1][0]
+
+    def _page(self, session: Session, after: int, most: int = PAGE_ROWS) -> Page:
+        position = self._sql.position
+        sizes = session.execute(
+            f"SELECT {position}, length(state) FROM {LOG_TABLE}"
+            f" WHERE {position} > ? ORDER BY {position} LIMIT ?",
+            (after, most),
+        )
+        if not sizes:
+            return Page(after, [])
+        end = within_budget(sizes)[-1]
+        rows = session.execute(
+            f"SELECT {position}, state FROM {LOG_TABLE} WHERE {position} > ? AND {position} <= ?"
+            f" AND topic = '{format.CHANGE}' ORDER BY {position}",
+            (after, end),
+        )
+        return Page(end, [(at, format.decoded(format.CHANGE, state)) for at, state in rows])
+
+    def _latest(self, session: Session, streams: Sequence[str]) -> list[tuple[str, int, Any]]:
+        if not streams:
+            return []
+        rows = session.execute(self._sql.latest_records, (self._sql.as_list(streams),))
+        return [(stream, at, format.decoded(kind, state)) for stream, at, kind, state in rows]
+
+    def _models_position(self, session: Session) -> int:
+        sql = f"SELECT max({self._sql.position}) FROM {LOG_TABLE} WHERE topic = '{format.MODEL}'"
+        return int(session.execute(sql)[0][0] or 0)
+
+
+def _stream_at(session: Session, stream: str, version: int, record: Record) -> Stream:
+    if isinstance(record, Change):
+        return Stream(version, version, record.entity)
+    if not record.latest_change:
+        return Stream(version)
+    [(state,)] = session.execute(
+        f"SELECT state FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version = ?",
+        (stream, record.latest_change),
+    )
+    return Stream(version, record.latest_change, format.decoded(format.CHANGE, state).entity)

@@ -1,0 +1,263 @@
+"""PostgreSQL: shared by any number of processes, which wake each other with NOTIFY."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import lru_cache
+from typing import Any
+
+import psycopg
+from eventsourcing.persistence import StoredEvent
+from eventsourcing.postgres import PostgresApplicationRecorder, PostgresDatastore
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.rows import dict_row
+from psycopg.sql import SQL, Identifier
+from psycopg_pool import ConnectionPool
+
+from waystate.background import Bell, Tasks, first_of
+from waystate.log.database import (
+    LOG_TABLE,
+    Conflict,
+    Dialect,
+    Inserts,
+    Row,
+    Session,
+    T,
+    Unavailable,
+    recorder_errors,
+)
+from waystate.workflow.errors import CannotStart
+
+_CONNECTIONS = 8
+_CONNECT_TIMEOUT_S = 5
+# The server drops a process that freezes while it holds the log's lock or a role.
+_FROZEN_AFTER_S = 10
+_LOCK_KEY = "hashtextextended(current_schema() || '.waystate.' || ?, 0)"
+
+
+class _Dialect:
+    position = "notification_id"
+    models_index = position
+    key = 'TEXT COLLATE "C"'
+    blob = "BYTEA"
+    keyed_table = ""
+    in_list = "= ANY(?)"
+    latest_records = f"""
+        SELECT latest.* FROM unnest(?::text[]) AS wanted, LATERAL (
+            SELECT originator_id, originator_version, topic, state FROM {LOG_TABLE}
+            WHERE originator_id = wanted ORDER BY originator_version DESC LIMIT 1) AS latest"""
+    relaxed_commit = "SET LOCAL synchronous_commit = off"
+
+    def as_list(self, values: Sequence[str]) -> Any:
+        return list(values)
+
+
+class _Session:
+    def __init__(self, cursor: psycopg.Cursor[Any]) -> None:
+        self._cursor = cursor
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
+        self._cursor.execute(_for_psycopg(sql), parameters, binary=True)
+        return self._cursor.fetchall() if self._cursor.description else []
+
+    def insert(self, sql: str, rows: Sequence[Row]) -> None:
+        if rows:
+            marks = f"({','.join('?' * len(rows[0]))})"
+            self._cursor.executemany(_for_psycopg(sql.format(rows=marks)), rows)
+
+
+@lru_cache(maxsize=256)
+def _for_psycopg(sql: str) -> bytes:
+    return sql.replace("%", "%%").replace("?", "%s").encode()
+
+
+class _Recorder(PostgresApplicationRecorder):
+    """The library's recorder, with receipts and timers in the same transaction."""
+
+    def _insert_events(
+        self, curs: psycopg.Cursor[Any], stored_events: Sequence[StoredEvent], **extras: Any
+    ) -> None:
+        # Two engines that insert the same receipts in different orders would deadlock.
+        self._lock_table(curs)
+        for sql, rows in extras["inserts"].items():
+            _Session(curs).insert(sql, rows)
+
+
+class PostgresDatabase:
+    dialect: Dialect = _Dialect()
+
+    def __init__(self, options: dict[str, Any], schema: str) -> None:
+        self._options: dict[str, Any] = options | {"autocommit": True}
+        self._pool = ConnectionPool(
+            kwargs=self._options,
+            min_size=1,
+            max_size=_CONNECTIONS,
+            timeout=_CONNECT_TIMEOUT_S,
+            configure=_configure,
+            open=True,
+        )
+        self._datastore = PostgresDatastore(
+            *[""] * 5,
+            schema=schema,
+            originator_id_type="text",
+            idle_in_transaction_session_timeout=_FROZEN_AFTER_S,
+        )
+        # The library takes no URL, and so would lose sslmode and the like.
+        self._datastore.pool.kwargs = options | {"row_factory": dict_row}
+        self._threads = ThreadPoolExecutor(_CONNECTIONS, "postgres")
+        self._bells: dict[str, Bell] = {}
+        self._listeners = Tasks()
+
+    async def read(self, work: Callable[[Session], T]) -> T:
+        def on_a_connection() -> T:
+            with self._connection() as connection:
+                return work(_Session(connection.cursor()))
+
+        return await self._in_thread(on_a_connection)
+
+    async def write(self, work: Callable[[Session], T]) -> T:
+        def in_transaction() -> T:
+            with self._connection() as connection, connection.transaction():
+                return work(_Session(connection.cursor()))
+
+        return await self._in_thread(in_transaction)
+
+    async def set_up(self, work: Callable[[Session], None]) -> None:
+        def alone(session: Session) -> None:
+            session.execute(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})::text", ("set-up",))
+            work(session)
+
+        try:
+            with recorder_errors():
+                await self.write(alone)
+        except Exception as error:
+            if isinstance(error.__cause__ or error, psycopg.errors.InsufficientPrivilege):
+                raise CannotStart(f"PostgreSQL refused: {_first_line(error)}") from None
+            raise
+
+    def bell(self, name: str) -> Bell:
+        if name not in self._bells:
+            self._bells[name] = Bell()
+            self._listeners.spawn(self._listen(name))
+        return self._bells[name]
+
+    async def ring(self, name: str) -> None:
+        await self.read(lambda session: session.execute("SELECT pg_notify(?, '')", (name,)))
+
+    async def lead(self, role: str, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        async def keep(connection: psycopg.AsyncConnection[Any]) -> None:
+            while True:
+                await asyncio.sleep(1)
+                await connection.execute("SELECT 1")
+
+        with _errors():
+            async with await psycopg.AsyncConnection.connect(**self._options) as connection:
+                await connection.execute(f"SET idle_session_timeout = '{_FROZEN_AFTER_S}s'")
+                while True:
+                    tried = await connection.execute(
+                        _for_psycopg(f"SELECT pg_try_advisory_lock({_LOCK_KEY})"), (role,)
+                    )
+                    if await tried.fetchone() == (True,):
+                        break
+                    await asyncio.sleep(0.5)
+                await first_of(work(), keep(connection))
+
+    async def create_log(self, prepare: Callable[[Session], None]) -> None:
+        def create(session: Session) -> None:
+            self._recorder = _Recorder(self._datastore, events_table_name=LOG_TABLE)
+            # Even CREATE INDEX IF NOT EXISTS would lock a busy log.
+            if session.execute("SELECT to_regclass(?) IS NULL", (LOG_TABLE,))[0][0]:
+                self._recorder.create_table()
+            prepare(session)
+
+        await self.set_up(create)
+
+    async def append(self, records: Sequence[StoredEvent], inserts: Inserts) -> None:
+        with recorder_errors():
+            await self._in_thread(lambda: self._recorder.insert_events(records, inserts=inserts))
+
+    async def close(self) -> None:
+        await self._listeners.stop()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._pool.close(timeout=1)
+        self._datastore.close()
+
+    @contextmanager
+    def _connection(self) -> Iterator[psycopg.Connection[Any]]:
+        try:
+            with _errors(), self._pool.connection() as connection:
+                yield connection
+        except Unavailable:
+            self._pool.check()  # after a restart of the server, the idle ones are dead too
+            raise
+
+    async def _listen(self, name: str) -> None:
+        bell = self._bells[name]
+        while True:
+            # Whoever waits for a bell also polls, and reports a database that is down.
+            with suppress(psycopg.OperationalError):
+                async with await psycopg.AsyncConnection.connect(**self._options) as connection:
+                    await connection.execute(SQL("LISTEN {}").format(Identifier(name)))
+                    bell.ring()
+                    async for _ in connection.notifies():
+                        bell.ring()
+            await asyncio.sleep(1)
+
+    def _in_thread(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+
+@asynccontextmanager
+async def open_postgres(url: str) -> AsyncIterator[tuple[PostgresDatabase, PostgresDatabase]]:
+    """The log and the views, which share one database."""
+    try:
+        options = {"connect_timeout": _CONNECT_TIMEOUT_S} | conninfo_to_dict(url)
+    except psycopg.ProgrammingError:
+        # The driver's message can quote the password.
+        raise CannotStart("the database URL is not postgresql://USER:PASSWORD@HOST/NAME") from None
+    database = PostgresDatabase(options, await asyncio.to_thread(_schema_of, options))
+    try:
+        yield database, database
+    finally:
+        await database.close()
+
+
+def _schema_of(options: dict[str, Any]) -> str:
+    place = f"{options.get('host', 'localhost')}:{options.get('port', 5432)}"
+    try:
+        with psycopg.connect(**options) as connection:
+            encoding = connection.info.parameter_status("server_encoding")
+            version = connection.info.server_version
+            [(schema,)] = connection.execute("SELECT current_schema()").fetchall()
+    except psycopg.Error as error:
+        cause = _first_line(error).rpartition("failed: ")[2]
+        raise CannotStart(f"cannot reach PostgreSQL at {place}: {cause}") from None
+    if version < 14_00_00 or encoding != "UTF8" or schema is None:
+        raise CannotStart(
+            f"the database at {place} has version {version // 10_000}, encoding {encoding} and "
+            f"schema {schema}; Waystate needs 14 or later, UTF8 and a schema that exists"
+        )
+    return str(schema)
+
+
+def _configure(connection: psycopg.Connection[Any]) -> None:
+    connection.execute(f"SET idle_in_transaction_session_timeout = '{_FROZEN_AFTER_S}s'")
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]
+
+
+@contextmanager
+def _errors() -> Iterator[None]:
+    try:
+        yield
+    except psycopg.IntegrityError as error:
+        raise Conflict(str(error)) from error
+    except (
+        psycopg.OperationalError,
+        psycopg.InterfaceError,
+        psycopg.errors.IdleInTransactionSessionTimeout,
+    ) as error:
+        raise Unavailable(_first_line(error)) from error

@@ -1,0 +1,198 @@
+"""SQLite: one process, one writing thread, and reads straight from the event loop."""
+
+import asyncio
+import json
+import sqlite3
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, closing, contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from eventsourcing.persistence import StoredEvent
+from eventsourcing.sqlite import SQLiteApplicationRecorder, SQLiteCursor, SQLiteDatastore
+
+from waystate.background import Bell
+from waystate.log.database import (
+    LOG_TABLE,
+    Conflict,
+    Dialect,
+    Inserts,
+    Row,
+    Session,
+    T,
+    Unavailable,
+    recorder_errors,
+)
+from waystate.workflow.errors import CannotStart
+
+_ROWS_PER_STATEMENT = 500
+
+
+class _Dialect:
+    position = "rowid"
+    models_index = "topic"  # every entry ends in the rowid
+    key = "TEXT"
+    blob = "BLOB"
+    keyed_table = "WITHOUT ROWID"
+    in_list = "IN (SELECT value FROM json_each(?))"
+    latest_records = f"""
+        SELECT originator_id, originator_version, topic, state
+        FROM json_each(?) AS wanted CROSS JOIN {LOG_TABLE} AS log ON log.rowid = (
+            SELECT rowid FROM {LOG_TABLE} WHERE originator_id = wanted.value
+            ORDER BY originator_version DESC LIMIT 1)"""
+    relaxed_commit = "SELECT 1"  # settled for the whole file, by `durable`
+
+    def as_list(self, values: Sequence[str]) -> Any:
+        return json.dumps(values)
+
+
+class _Session:
+    def __init__(self, cursor: sqlite3.Cursor | SQLiteCursor) -> None:
+        self._cursor = cursor
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
+        self._cursor.execute(sql, parameters)
+        return list(self._cursor.fetchall())
+
+    def insert(self, sql: str, rows: Sequence[Row]) -> None:
+        # The writing thread gives up the GIL at every statement and queues to get it back, so
+        # rows go many to a statement.
+        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+            some = rows[start : start + _ROWS_PER_STATEMENT]
+            marks = f"({','.join('?' * len(some[0]))})"
+            statement = sql.format(rows=",".join([marks] * len(some)))
+            self._cursor.execute(statement, list(chain.from_iterable(some)))
+
+
+class _Recorder(SQLiteApplicationRecorder):
+    """The library's recorder, with receipts and timers in the same transaction."""
+
+    def _insert_events(
+        self, c: SQLiteCursor, stored_events: Sequence[StoredEvent], **extras: Any
+    ) -> None:
+        session = _Session(c)
+        session.insert(
+            f"INSERT INTO {self.events_table_name} VALUES {{rows}}",
+            [(e.originator_id, e.originator_version, e.topic, e.state) for e in stored_events],
+        )
+        for sql, rows in extras["inserts"].items():
+            session.insert(sql, rows)
+
+
+class SqliteDatabase:
+    dialect: Dialect = _Dialect()
+
+    def __init__(self, path: Path, *, durable: bool) -> None:
+        self._writer = _connect(path, durable=durable)
+        self._reader = _connect(path, durable=durable)
+        self._thread = ThreadPoolExecutor(1, f"sqlite-{path.stem}")
+        self._bells: defaultdict[str, Bell] = defaultdict(Bell)
+        self._datastore = SQLiteDatastore(
+            path.resolve().as_uri(), pool_size=1, max_overflow=0, originator_id_type="text"
+        )
+        self._recorder = _Recorder(self._datastore, LOG_TABLE)
+
+    async def read(self, work: Callable[[Session], T]) -> T:
+        # With a write-ahead log a read never waits, and it costs less than the hop to a thread.
+        with _errors():
+            return work(_Session(self._reader.cursor()))
+
+    async def write(self, work: Callable[[Session], T]) -> T:
+        def in_transaction() -> T:
+            with _errors(), self._writer:
+                return work(_Session(self._writer.execute("BEGIN IMMEDIATE")))
+
+        return await self._in_thread(in_transaction)
+
+    async def set_up(self, work: Callable[[Session], None]) -> None:
+        await self.write(work)
+
+    def bell(self, name: str) -> Bell:
+        return self._bells[name]
+
+    async def ring(self, name: str) -> None:
+        self._bells[name].ring()
+
+    async def lead(self, role: str, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        await work()  # the folder's lock makes this the only process
+
+    async def create_log(self, prepare: Callable[[Session], None]) -> None:
+        with recorder_errors():
+            with self._datastore.get_connection(commit=True) as connection:
+                # Some builds of SQLite default to less, and the library leaves it to them.
+                connection.cursor().execute("PRAGMA synchronous = FULL")
+            self._recorder.create_table()
+        await self.set_up(prepare)
+
+    async def append(self, records: Sequence[StoredEvent], inserts: Inserts) -> None:
+        with recorder_errors(), _errors():
+            await self._in_thread(lambda: self._recorder.insert_events(records, inserts=inserts))
+        self._bells[LOG_TABLE].ring()
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._datastore.close()
+        self._reader.close()
+        self._writer.close()
+
+    def _in_thread(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+
+@asynccontextmanager
+async def open_sqlite(folder: Path) -> AsyncIterator[tuple[SqliteDatabase, SqliteDatabase]]:
+    """The log and the views. In two files they have a writer each, and only the log is synced."""
+    with (
+        _sole_use_of(folder),
+        closing(_open(folder / "log.db", durable=True)) as log,
+        closing(_open(folder / "views.db", durable=False)) as views,
+    ):
+        yield log, views
+
+
+@contextmanager
+def _sole_use_of(folder: Path) -> Iterator[None]:
+    """SQLite's own file lock: it works on every system, and ends with the process."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(folder / "lock", timeout=0, isolation_level=None)
+    except (OSError, sqlite3.Error) as error:
+        raise CannotStart(f"cannot use {folder} as the data folder: {error}") from None
+    with closing(lock):
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+            cause = "another Waystate is using it" if busy else error
+            raise CannotStart(f"cannot use {folder} as the data folder: {cause}") from None
+        yield
+
+
+def _open(path: Path, *, durable: bool) -> SqliteDatabase:
+    try:
+        return SqliteDatabase(path, durable=durable)
+    except sqlite3.Error as error:
+        raise CannotStart(f"cannot open {path}: {error}") from None
+
+
+def _connect(path: Path, *, durable: bool) -> sqlite3.Connection:
+    connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+    return connection
+
+
+@contextmanager
+def _errors() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.IntegrityError as error:
+        raise Conflict(str(error)) from error
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:  # a fault in our SQL
+            raise
+        raise Unavailable(str(error)) from error

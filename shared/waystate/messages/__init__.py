@@ -1,0 +1,1 @@
+"""What travels between the parts: commands, replies, events, and the parts' own mail."""

@@ -1,0 +1,71 @@
+"""Reads a command that anyone may have written."""
+
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from waystate.messages import ids
+from waystate.messages.commands import Batch, Command, Create, ImportWorkflows, Update
+from waystate.workflow import document
+from waystate.workflow.errors import Code, Refused
+
+_C = TypeVar("_C", bound=Command)
+
+_commands: msgspec.json.Decoder[Command] = msgspec.json.Decoder(Command)
+
+
+def read_command(message: bytes) -> Command:
+    """Raises Refused with the place of the first fault."""
+    text = document.to_utf8(message, "the message")
+    try:
+        command = _commands.decode(text)
+    except msgspec.ValidationError as error:
+        raise Refused(Code.BAD_REQUEST, f"the message is not a command: {error}") from None
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise document.unreadable(text, error, "the message") from None
+    if not command.id:
+        raise Refused(Code.BAD_REQUEST, "$.id is missing; every command needs one")
+    ids.name_from(command.id, "$.id")
+    ids.name_from(command.user, "$.user")
+    tenant = ids.name_from(command.tenant or ids.DEFAULT_TENANT, "$.tenant")
+    return _checked(command, "$", tenant)
+
+
+def _checked(command: _C, place: str, tenant: str) -> _C:
+    if command.tenant not in ("", tenant):
+        raise Refused(Code.BAD_REQUEST, f"{place}.tenant differs from the batch's")
+    fields: dict[str, Any] = {"tenant": tenant} if place == "$" else {}
+    if isinstance(command, Batch):
+        fields["commands"] = [
+            _checked(member, f"$.commands[{index}]", tenant)
+            for index, member in enumerate(command.commands)
+        ]
+    if isinstance(command, Create | ImportWorkflows):
+        ids.model_from(command.model, f"{place}.model.name")
+    if isinstance(command, Create | Update):
+        fields["data"] = document.read_object(command.data, f"{place}.data")
+    if isinstance(command, ImportWorkflows):
+        fields["data"], _ = document.read(command.data, f"{place}.data")
+    if (entity_id := getattr(command, "entity_id", None)) is not None:
+        fields["entity_id"] = ids.uuid_from(entity_id, f"{place}.entityId")
+    if (transition := getattr(command, "transition", None)) is not None:
+        ids.name_from(transition, f"{place}.transition")
+    if (if_match := getattr(command, "if_match", None)) is not None:
+        fields["if_match"] = ids.transaction_from_etag(if_match, f"{place}.ifMatch")
+    return replace(command, **fields)
+
+
+class ReturnAddress(Struct, rename="camel"):
+    id: str = ""
+    reply_to: str | None = None
+
+
+def return_address(message: bytes) -> ReturnAddress:
+    """Whom to tell of a message that is not a command, as far as that can be made out."""
+    try:
+        address = msgspec.json.decode(message, type=ReturnAddress)
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+        return ReturnAddress()
+    return ReturnAddress(address.id[:1000], address.reply_to)

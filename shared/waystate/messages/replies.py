@@ -1,0 +1,29 @@
+"""The answer to a command."""
+
+from msgspec import Struct
+
+from waystate.workflow.entity import ModelKey
+from waystate.workflow.errors import Failure
+
+
+class Written(Struct, frozen=True, rename="camel"):
+    entity_id: str
+    state: str
+    version: int
+
+
+class Reply(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    command_id: str
+    ok: bool
+    entity_id: str | None = None
+    state: str | None = None
+    version: int | None = None
+    transaction_id: str | None = None
+    model: ModelKey | None = None  # of a delete, after which it cannot be looked up
+    results: tuple[Written, ...] = ()  # of a batch
+    warnings: tuple[str, ...] = ()  # of an import
+    error: Failure | None = None
+
+    @staticmethod
+    def refusing(command_id: str, error: Failure) -> "Reply":
+        return Reply(command_id=command_id, ok=False, error=error)

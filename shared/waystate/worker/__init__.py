@@ -1,0 +1,1 @@
+"""Workers: users' processors and criteria, and the stream on which they get their tasks."""

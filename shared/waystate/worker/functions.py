@@ -1,0 +1,105 @@
+"""A worker's functions, and how one is called."""
+
+import asyncio
+import inspect
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from waystate.worker.task import Task
+from waystate.workflow import document
+from waystate.workflow.calls import Answer
+from waystate.workflow.errors import Refused, quote
+
+Data = dict[str, Any]
+_Processor = TypeVar("_Processor", bound=Callable[[Task], Data | Awaitable[Data | None] | None])
+_Criterion = TypeVar("_Criterion", bound=Callable[[Task], bool | Awaitable[bool]])
+
+_THREADS_PER_FUNCTION = 32
+
+logger = logging.getLogger("waystate.worker")
+
+
+@dataclass(frozen=True, slots=True)
+class _Function:
+    call: Callable[[Task], Any]
+    # A pool each, so that a slow function does not hold up the others. None for an async one.
+    threads: ThreadPoolExecutor | None
+
+
+class Worker:
+    """Processors and criteria. It is given the tasks whose tags it has all of."""
+
+    def __init__(self, tags: str | Iterable[str] = ()) -> None:
+        listed = tags.split(",") if isinstance(tags, str) else tags
+        self.tags = frozenset(filter(None, map(str.strip, listed)))
+        self._functions: dict[tuple[str, str], _Function] = {}
+
+    def processor(self, name: str) -> Callable[[_Processor], _Processor]:
+        """The function changes `task.data` in place or returns new data. To fail, it raises."""
+        return self._registering("processor", name)
+
+    def criterion(self, name: str) -> Callable[[_Criterion], _Criterion]:
+        """The function returns whether the condition holds."""
+        return self._registering("criterion", name)
+
+    async def serve(self, address: str = "127.0.0.1:9090") -> None:
+        """Works for the dispatcher at HOST:PORT until cancelled, reconnecting as needed."""
+        from waystate.worker.connection import stay_connected
+
+        await stay_connected(self, address)
+
+    def _registering(self, kind: str, name: str) -> Callable[[Any], Any]:
+        if not isinstance(name, str):
+            raise TypeError(f'give the {kind} its name: @worker.{kind}("name")')
+
+        def register(function: Callable[[Task], Any]) -> Callable[[Task], Any]:
+            if (kind, name) in self._functions:
+                raise ValueError(f"this worker already has a {kind} {quote(name)}")
+            is_async = inspect.iscoroutinefunction(function)
+            threads = None if is_async else ThreadPoolExecutor(_THREADS_PER_FUNCTION, name)
+            self._functions[kind, name] = _Function(function, threads)
+            return function
+
+        return register
+
+
+def has_function(worker: Worker, kind: str, name: str) -> bool:
+    return (kind, name) in worker._functions
+
+
+async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Answer:
+    function = worker._functions.get((kind, name))
+    if function is None:
+        return Answer.failed(f"the worker has no {kind} {quote(name)}")
+    try:
+        if function.threads is None:
+            result = function.call(task)
+        else:
+            loop = asyncio.get_running_loop()
+            result = await loop.run_in_executor(function.threads, function.call, task)
+        if inspect.isawaitable(result):
+            result = await result
+        return _criterion_answer(result) if kind == "criterion" else _processor_answer(result, task)
+    except Refused as refused:
+        return Answer.failed(str(refused))
+    except (Exception, SystemExit, asyncio.CancelledError) as error:
+        if (current := asyncio.current_task()) and current.cancelling():
+            raise  # we are being stopped; any other cancellation is the function's own failure
+        logger.exception("%s %r failed for entity %s", kind, name, task.entity_id)
+        return Answer.failed(f"{type(error).__name__}: {error}")
+
+
+def _criterion_answer(result: object) -> Answer:
+    if not isinstance(result, bool):
+        return Answer.failed(f"it returned {type(result).__name__}, not True or False")
+    return Answer(matches=result)
+
+
+def _processor_answer(result: object, task: Task) -> Answer:
+    data = task._data if result is None else result
+    if data is None:
+        return Answer()
+    return Answer(data=document.read_object(document.dumps(data), "its result"))

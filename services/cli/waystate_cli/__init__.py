@@ -1,0 +1,1 @@
+"""The `waystate` command: the only place where the parts are wired together."""

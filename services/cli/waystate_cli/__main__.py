@@ -1,0 +1,3 @@
+from waystate_cli.main import main
+
+main()

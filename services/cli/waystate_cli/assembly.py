@@ -1,0 +1,115 @@
+"""The composition root: one process, with the roles that its settings ask for.
+
+Parts stop in the reverse of the order in which they start here. Kafka's and PostgreSQL's libraries
+are imported only when used, which saves an embedded server a second and 30 MB.
+"""
+
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from waystate.background import running
+from waystate.bus import Bus
+from waystate.bus.local import LocalBus
+from waystate.log.catalog import Catalog
+from waystate.log.database import Database, LogDatabase, Unavailable
+from waystate.log.event_log import EventLog
+from waystate.log.sqlite import open_sqlite
+from waystate.workflow.errors import CannotStart
+from waystate_cli import listeners
+from waystate_cli.loading import load_workers
+from waystate_cli.settings import DEFAULT_HTTP_PORT, Role, Settings
+from waystate_dispatcher.hub import Hub
+from waystate_dispatcher.in_process import InProcess
+from waystate_dispatcher.router import Router
+from waystate_dispatcher.streaming import WorkerStreams
+from waystate_engine.engine import Engine
+from waystate_engine.relay import Relay
+from waystate_engine.timers import Timers
+from waystate_gateway.app import gateway_app, health_app
+from waystate_gateway.backend import Backend
+from waystate_projector.projector import Projector, prepare_views
+from waystate_projector.queries import Queries
+
+
+@dataclass(frozen=True, slots=True)
+class Addresses:
+    http: str | None
+    grpc: str | None
+
+
+@asynccontextmanager
+async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
+    roles = settings.roles
+    in_process = InProcess([worker for app in settings.apps for worker in load_workers(app)])
+    async with AsyncExitStack() as stack:
+        start = stack.enter_async_context
+        http = grpc = None
+        if Role.GATEWAY in roles or settings.http_port is not None:
+            port = DEFAULT_HTTP_PORT if settings.http_port is None else settings.http_port
+            http = stack.enter_context(listeners.bind(settings.host, port, "--http-port"))
+        if Role.DISPATCHER in roles:
+            grpc = listeners.bind(settings.host, settings.grpc_port, "--grpc-port")
+            stack.enter_context(grpc)
+        addresses = Addresses(
+            listeners.address_of(http) if http else None,
+            listeners.address_of(grpc) if grpc else None,
+        )
+
+        log, views = await start(_storage(settings))
+        catalog = Catalog(log)
+        bus = await start(_bus(settings, log))
+
+        if Role.PROJECTOR in roles:
+            await start(running(Projector(log, views).run()))
+        if grpc:
+            hub = Hub(bus)
+            await start(running(hub.run()))
+            streams = WorkerStreams(hub, settings.keep_alive_s)
+            await start(listeners.serving_grpc(streams.methods(), grpc))
+        if Role.ENGINE in roles:
+            router = Router(bus, in_process, settings.dispatch_wait_s)
+            engine = Engine(
+                log, catalog, router.perform, max_state_visits=settings.max_state_visits
+            )
+            await start(engine.running())
+            await start(running(router.run(), Timers(log.database, engine).run()))
+            await start(bus.delivering_to(engine.submit))
+        if http:
+            backend = Backend(bus, log, catalog, Queries(log, views), settings.command_timeout_s)
+            app = gateway_app if Role.GATEWAY in roles else health_app
+            await start(listeners.serving_http(app(backend, settings.context_path), http))
+            stack.callback(backend.stopping.set)
+        yield addresses
+
+
+@asynccontextmanager
+async def _storage(settings: Settings) -> AsyncIterator[tuple[EventLog, Database]]:
+    databases: AbstractAsyncContextManager[tuple[LogDatabase, Database]]
+    if settings.database:
+        from waystate.log.postgres import open_postgres
+
+        databases = open_postgres(settings.database)
+    else:
+        databases = open_sqlite(settings.data)
+    async with databases as (log_database, views):
+        try:
+            log = await EventLog.open(log_database)
+            await prepare_views(log, views)
+        except Unavailable as error:
+            raise CannotStart(f"cannot set up the database: {error}") from None
+        yield log, views
+
+
+@asynccontextmanager
+async def _bus(settings: Settings, log: EventLog) -> AsyncIterator[Bus]:
+    if not settings.kafka:
+        yield LocalBus()
+        return
+    from waystate.bus.kafka.bus import open_kafka
+
+    async with open_kafka(settings.kafka, settings.topic_prefix) as bus, AsyncExitStack() as stack:
+        if Role.ENGINE in settings.roles:
+            relay = Relay(log, bus.topics.events, bus.publish_events)
+            await stack.enter_async_context(running(relay.run()))
+        yield bus

@@ -1,0 +1,1 @@
+"""The order example that `waystate demo` runs."""

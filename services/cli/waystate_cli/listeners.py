@@ -1,0 +1,85 @@
+"""The HTTP and gRPC ports."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any
+
+import grpc
+import uvicorn
+from starlette.types import ASGIApp
+
+from waystate.worker.envelope import CHANNEL_OPTIONS, SERVICE
+from waystate.workflow.errors import CannotStart
+
+
+def bind(host: str, port: int, option: str) -> socket.socket:
+    """Done before anything slow, so that a port in use is reported at once."""
+    try:
+        family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(address, family=family, backlog=2048)
+    except OSError as error:
+        cause = (
+            error.strerror if isinstance(error, socket.gaierror) else os.strerror(error.errno or 0)
+        )
+        raise CannotStart(
+            f"cannot listen on {host}:{port}: {cause}; check --host and {option}"
+        ) from None
+
+
+def address_of(listening: socket.socket) -> str:
+    host, port = listening.getsockname()[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+class _Uvicorn(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # they are for the whole process to handle
+
+
+@asynccontextmanager
+async def serving_http(app: ASGIApp, listening: socket.socket) -> AsyncIterator[None]:
+    config = uvicorn.Config(
+        app,
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,  # longer than clients' own, so that they never write to a closed one
+        timeout_graceful_shutdown=5,
+    )
+    server = _Uvicorn(config)
+    serving = asyncio.create_task(server.serve([listening]))
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await serving
+
+
+@asynccontextmanager
+async def serving_grpc(methods: dict[str, Any], reserved: socket.socket) -> AsyncIterator[None]:
+    server = grpc.aio.server(
+        handlers=[grpc.method_handlers_generic_handler(SERVICE, methods)],
+        options=[
+            *CHANNEL_OPTIONS,
+            ("grpc.so_reuseport", 0),  # or a second server would share the port unnoticed
+            ("grpc.http2.min_ping_interval_without_data_ms", 5000),
+        ],
+    )
+    address = address_of(reserved)
+    reserved.close()  # gRPC binds its own
+    try:
+        server.add_insecure_port(address)
+    except RuntimeError:
+        raise CannotStart(f"cannot listen on {address}; check --grpc-port") from None
+    await server.start()
+    try:
+        yield
+    finally:
+        await server.stop(None)

@@ -1,0 +1,70 @@
+"""A process's life: its log, its signals, and its one line when it cannot start."""
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from waystate.workflow.errors import CannotStart
+
+logger = logging.getLogger("waystate")
+
+
+def run_until_stopped(
+    main: Callable[[], Coroutine[Any, Any, None]], *, quiet: bool = False
+) -> None:
+    """The first SIGINT or SIGTERM cancels `main`. A second ends the process at once."""
+    _set_up_logging(logging.WARNING if quiet else logging.INFO)
+    _allow_many_connections()
+
+    async def stoppable() -> None:
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
+        assert task is not None
+
+        def stop() -> None:
+            if task.cancelling():
+                os._exit(1)
+            task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, stop)
+        with suppress(asyncio.CancelledError):
+            await main()
+
+    import uvloop
+
+    try:
+        uvloop.run(stoppable())
+    except CannotStart as error:
+        print(f"waystate: {error}", file=sys.stderr)
+        sys.exit(1)
+
+
+def settle() -> None:
+    """What start-up made stays for good, and the collector need not look at it again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
+
+
+def _allow_many_connections() -> None:
+    """Each request that waits for a worker holds a socket, and the usual limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def _set_up_logging(level: int) -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logger.setLevel(level)
+    # These retry by themselves and log each try. We report what fails in the end.
+    for library in ("aiokafka", "psycopg.pool"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)

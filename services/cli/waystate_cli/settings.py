@@ -1,0 +1,64 @@
+"""How one process is set up."""
+
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+
+from waystate.workflow.errors import CannotStart
+
+
+class Role(StrEnum):
+    GATEWAY = "gateway"
+    ENGINE = "engine"
+    DISPATCHER = "dispatcher"
+    PROJECTOR = "projector"
+
+
+DEFAULT_HTTP_PORT = 8080
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    roles: frozenset[Role] = frozenset(Role)
+    data: Path = Path("waystate-data")
+    host: str = "127.0.0.1"
+    http_port: int | None = None  # the default for a gateway, and no port for the other roles
+    grpc_port: int = 9090
+    kafka: str | None = None
+    topic_prefix: str = "waystate"
+    database: str | None = None
+    apps: tuple[str, ...] = ()
+    context_path: str = "/api"
+    max_state_visits: int = 10
+    dispatch_wait_s: float = 5
+    keep_alive_s: float = 10
+    command_timeout_s: float = 120
+
+    def __post_init__(self) -> None:
+        if self.roles != frozenset(Role) and not (self.kafka and self.database):
+            raise CannotStart(
+                "roles in separate processes need both --kafka and --database; "
+                "name no role to run them all in this one"
+            )
+        if self.apps and Role.ENGINE not in self.roles:
+            raise CannotStart("--app runs in the engine's process; add the role engine")
+        if self.database and not self.database.startswith(("postgresql://", "postgres://")):
+            raise CannotStart("--database takes a postgresql:// URL; for SQLite, use --data DIR")
+        if not re.fullmatch(r"(/[\w.~-]+)*", self.context_path):
+            raise CannotStart("--context-path must look like /api, or be empty")
+        if self.keep_alive_s <= 0 or self.command_timeout_s <= 0:
+            raise CannotStart("--keep-alive and --command-timeout must be above zero")
+
+
+_UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
+
+
+def seconds(text: str) -> float:
+    """Seconds, or a duration as Cyoda's settings write it: 500ms, 5s, 1m30s."""
+    number = r"(\d+(?:\.\d+)?)"
+    if re.fullmatch(number, text):
+        return float(text)
+    if not re.fullmatch(rf"(?:{number}(?:ms|s|m|h))+", text):
+        raise ValueError(f"{text!r} is not a duration such as 5s or 500ms")
+    return sum(float(n) * _UNITS[unit] for n, unit in re.findall(rf"{number}(ms|s|m|h)", text))

@@ -1,0 +1,101 @@
+"""The dispatcher's end of Cyoda's `startStreaming`."""
+
+import asyncio
+import logging
+from typing import Any
+
+import grpc
+import msgspec
+
+from waystate.background import first_of
+from waystate.messages.ids import DEFAULT_TENANT, new_id
+from waystate.worker import protocol
+from waystate.worker.envelope import CloudEvent, payload_of, wrap
+from waystate.workflow.errors import quote
+from waystate_dispatcher.hub import Hub, Member
+
+_MISSED_KEEP_ALIVES = 3
+_MAX_TAGS_LENGTH = 16_384
+
+logger = logging.getLogger("waystate")
+
+
+class WorkerStreams:
+    def __init__(self, hub: Hub, keep_alive_s: float) -> None:
+        self._hub = hub
+        self._keep_alive_s = keep_alive_s
+
+    def methods(self) -> dict[str, Any]:
+        handler = grpc.stream_stream_rpc_method_handler(
+            self._serve, CloudEvent.FromString, CloudEvent.SerializeToString
+        )
+        return {protocol.METHOD: handler}
+
+    async def _serve(self, _requests: Any, stream: Any) -> None:
+        member = await self._admit(stream)
+        greeting = {"memberId": member.id, "joinedLegalEntityId": member.tenant}
+        member.outbox.put_nowait(
+            wrap(protocol.GREET, {"id": member.id, "success": True} | greeting)
+        )
+        self._hub.join(member)
+        try:
+            await first_of(
+                self._read(stream, member), self._write(stream, member), self._keep_alive(member)
+            )
+            return
+        except TimeoutError:
+            pass
+        except grpc.aio.InternalError:
+            return  # a write to a worker that had just gone
+        finally:
+            self._hub.leave(member)
+        await stream.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "keep-alive timeout")
+
+    async def _admit(self, stream: Any) -> Member:
+        invalid = grpc.StatusCode.INVALID_ARGUMENT
+        try:
+            event = await self._next_event(stream)
+        except TimeoutError:
+            await stream.abort(grpc.StatusCode.DEADLINE_EXCEEDED, f"no {protocol.JOIN} came")
+        if event is grpc.aio.EOF or event.type != protocol.JOIN:
+            await stream.abort(invalid, f"the first message must be a {protocol.JOIN}")
+        try:
+            join = msgspec.json.decode(payload_of(event), type=protocol.Join)
+        except protocol.UNREADABLE as error:
+            await stream.abort(invalid, f"the {protocol.JOIN} is malformed: {error}")
+        tags = frozenset(tag.strip() for tag in join.tags or ())
+        if len(",".join(tags)) > _MAX_TAGS_LENGTH:
+            await stream.abort(invalid, f"the tags are over {_MAX_TAGS_LENGTH} characters long")
+        if (tenant := join.joined_legal_entity_id) and tenant != DEFAULT_TENANT:
+            await stream.abort(grpc.StatusCode.PERMISSION_DENIED, f"cannot join {quote(tenant)}")
+        return Member(DEFAULT_TENANT, tags)
+
+    async def _next_event(self, stream: Any) -> Any:
+        async with asyncio.timeout(self._keep_alive_s * _MISSED_KEEP_ALIVES):
+            return await stream.read()
+
+    async def _read(self, stream: Any, member: Member) -> None:
+        """Any message shows life. Keep-alives are not echoed: some clients would echo them back."""
+        while (event := await self._next_event(stream)) is not grpc.aio.EOF:
+            if event.type in protocol.RESPONSES.values():
+                try:
+                    self._hub.answer(member, *protocol.answer_of(event))
+                except protocol.UNREADABLE as error:
+                    logger.warning("worker %s sent a malformed response: %r", member.id, error)
+            elif event.type not in (protocol.KEEP_ALIVE, protocol.ACK):
+                logger.warning("worker %s sent an unknown event: %s", member.id, quote(event.type))
+
+    async def _write(self, stream: Any, member: Member) -> None:
+        """gRPC allows one write at a time. A task that timed out in the queue is not sent."""
+        while True:
+            item = await member.outbox.get()
+            if not isinstance(item, str):
+                await stream.write(item)
+            elif held := member.held.get(item):
+                await stream.write(protocol.request_event(item, held.assignment.call))
+
+    async def _keep_alive(self, member: Member) -> None:
+        while True:
+            await asyncio.sleep(self._keep_alive_s)
+            alive = {"id": new_id(), "memberId": member.id, "success": True}
+            member.outbox.put_nowait(wrap(protocol.KEEP_ALIVE, alive))

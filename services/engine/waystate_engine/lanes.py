@@ -1,0 +1,37 @@
+"""Commands that share a key run one after the other; all others run at once."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, TypeVar
+
+from waystate.background import Tasks
+
+_T = TypeVar("_T")
+
+
+class Lanes:
+    def __init__(self) -> None:
+        self.tasks = Tasks()
+        self._last: dict[str, asyncio.Task[Any]] = {}
+
+    def enter(
+        self, keys: Sequence[str], work: Callable[[], Coroutine[Any, Any, _T]]
+    ) -> asyncio.Task[_T]:
+        """Takes a place in all the lanes in one step, so two commands never wait for each other."""
+        ahead = {self._last[key] for key in keys if key in self._last}
+
+        async def in_turn() -> _T:
+            try:
+                if ahead:
+                    await asyncio.wait(ahead)
+                    ahead.clear()
+                return await work()
+            finally:
+                for key in keys:
+                    if self._last.get(key) is task:
+                        del self._last[key]
+
+        task = self.tasks.spawn(in_turn())
+        for key in keys:
+            self._last[key] = task
+        return task

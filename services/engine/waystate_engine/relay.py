@@ -1,0 +1,51 @@
+"""Publishes the log's changes to the events topic: in order, and at least once."""
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+from waystate.log.database import Session
+from waystate.log.event_log import EventLog
+from waystate.log.following import follow, keep_leading
+from waystate.messages.events import event_of
+
+Publish = Callable[[Sequence[tuple[str, bytes]]], Awaitable[None]]
+
+# After a crash, the events of about this long are published again.
+_SAVE_EVERY_S = 0.5
+
+
+class Relay:
+    def __init__(self, log: EventLog, topic: str, publish: Publish) -> None:
+        self._log = log
+        self._publish = publish
+        self._name = f"relay to {topic}"
+
+    async def run(self) -> None:
+        await keep_leading(self._log.database, self._name, self._relay)
+
+    async def _relay(self) -> None:
+        database = self._log.database
+        saved = published = await database.read(self._position)
+        saved_at = 0.0
+        try:
+            async for page in follow(self._log, saved):
+                await self._publish([(c.entity.id, event_of(c)) for _, c in page.changes])
+                published = page.end
+                if published > saved and time.monotonic() - saved_at > _SAVE_EVERY_S:
+                    await database.write(partial(self._save, published))
+                    saved, saved_at = published, time.monotonic()
+        finally:
+            if published > saved:
+                await database.write(partial(self._save, published))
+
+    def _position(self, session: Session) -> int:
+        sql = "SELECT max(position) FROM waystate_positions WHERE follower = ?"
+        return int(session.execute(sql, (self._name,))[0][0] or 0)
+
+    def _save(self, position: int, session: Session) -> None:
+        session.execute(
+            "INSERT INTO waystate_positions VALUES (?, ?)"
+            " ON CONFLICT (follower) DO UPDATE SET position = excluded.position",
+            (self._name, position),
+        )

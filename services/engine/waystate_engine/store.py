@@ -1,0 +1,63 @@
+"""The log as one command sees it: one read before it runs and one commit after, both in groups."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+from waystate.log.database import Unavailable
+from waystate.log.event_log import Entry, EventLog, Snapshot
+from waystate_engine.batching import Batcher
+
+_T = TypeVar("_T")
+_Wanted = tuple[str, Sequence[str]]  # a command's key, and its entities' streams
+
+logger = logging.getLogger("waystate")
+
+
+class Store:
+    def __init__(self, log: EventLog) -> None:
+        self._log = log
+        self._reads = Batcher[_Wanted, Snapshot](self._read)
+        self._commits = Batcher[Entry, None](self._commit)
+
+    async def run(self) -> None:
+        await asyncio.gather(self._reads.run(), self._commits.run())
+
+    def snapshot(self, command: str, streams: Sequence[str]) -> Awaitable[Snapshot]:
+        """Read after this call, so it has every write and definition acknowledged before."""
+        return self._reads.submit((command, streams))
+
+    def commit(self, entry: Entry) -> Awaitable[None]:
+        """Returns once the entry is on disk. Raises Conflict if another engine came first."""
+        return self._commits.submit(entry, sum(len(record.state) for record in entry.records))
+
+    async def _read(self, wanted: list[_Wanted]) -> Sequence[Snapshot | Exception]:
+        async def read(some: list[_Wanted]) -> Snapshot:
+            streams = [stream for _, streams in some for stream in streams]
+            return await self._log.snapshot([command for command, _ in some], streams)
+
+        return await _sparing_neighbours(read, wanted)
+
+    async def _commit(self, entries: list[Entry]) -> Sequence[Exception | None]:
+        return await _sparing_neighbours(self._log.append, entries)
+
+
+_Item = TypeVar("_Item")
+
+
+async def _sparing_neighbours(
+    work: Callable[[list[_Item]], Awaitable[_T]], items: list[_Item]
+) -> list[_T | Exception]:
+    """Halves a group that fails, until the failure is left with the item that caused it."""
+    try:
+        return [await work(items)] * len(items)
+    except Unavailable as error:
+        logger.warning("%d commands wait for the database: %s", len(items), error)
+        raise
+    except Exception as error:
+        if len(items) == 1:
+            return [error]
+    half = len(items) // 2
+    first = await _sparing_neighbours(work, items[:half])
+    return first + await _sparing_neighbours(work, items[half:])

@@ -1,0 +1,79 @@
+"""Fires the timers that scheduled processors have armed.
+
+A timer's row is written with the change that arms it. Leaving the state only takes the timer off
+the entity: its row still comes due, and the command that it sends does nothing.
+"""
+
+import asyncio
+from functools import partial
+
+from waystate.background import Tasks
+from waystate.log.database import Database, Row, Session
+from waystate.log.following import keep_leading
+from waystate.messages.commands import Transition
+from waystate.messages.ids import new_id
+from waystate.workflow import times
+from waystate.workflow.entity import Timer
+from waystate_engine.engine import Engine
+
+_POLL_S = 0.2
+_RETRY_AFTER_US = 10_000_000
+_AT_ONCE = 1000
+_THIS_TIMER = "tenant = ? AND entity_id = ? AND transition = ? AND due = ?"
+
+
+class Timers:
+    def __init__(self, database: Database, engine: Engine) -> None:
+        self._database = database
+        self._engine = engine
+        self._firing: set[Row] = set()
+        self._tasks = Tasks()
+
+    async def run(self) -> None:
+        try:
+            await keep_leading(self._database, "timers", self._fire_when_due)
+        finally:
+            await self._tasks.stop()
+
+    async def _fire_when_due(self) -> None:
+        while True:
+            due = await self._database.read(self._due)
+            if due:
+                await self._database.write(partial(_postpone, due))
+            for row in set(due) - self._firing:
+                self._firing.add(row)
+                self._tasks.spawn(self._fire(row))
+            await asyncio.sleep(0 if due else _POLL_S)
+
+    def _due(self, session: Session) -> list[Row]:
+        return session.execute(
+            "SELECT tenant, entity_id, transition, due FROM waystate_timers"
+            " WHERE next_try <= ? ORDER BY next_try LIMIT ?",
+            (times.now(), _AT_ONCE - len(self._firing)),
+        )
+
+    async def _fire(self, row: Row) -> None:
+        tenant, entity_id, transition, due = row
+        command = Transition(
+            id=f"timer:{entity_id}:{due}:{transition}",  # its receipt makes the timer fire once
+            tenant=tenant,
+            user="timer",
+            entity_id=entity_id,
+            transition=transition,
+        )
+        try:
+            reply = await self._engine.submit(command, new_id(), Timer(transition, due))
+            if reply.error is None or not reply.error.retryable:
+                forget = f"DELETE FROM waystate_timers WHERE {_THIS_TIMER}"
+                await self._database.write(lambda session: session.execute(forget, row))
+        finally:
+            self._firing.discard(row)
+
+
+def _postpone(rows: list[Row], session: Session) -> None:
+    """Done before firing, so that a crash or a missing worker leads to another try."""
+    later = times.now() + _RETRY_AFTER_US
+    for row in rows:
+        session.execute(
+            f"UPDATE waystate_timers SET next_try = ? WHERE {_THIS_TIMER}", (later, *row)
+        )

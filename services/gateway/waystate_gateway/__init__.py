@@ -1,0 +1,1 @@
+"""The HTTP dialects: they translate requests into commands and queries."""

@@ -1,0 +1,1 @@
+"""Cyoda's HTTP API. Its clients refuse unknown fields, so what we add goes in headers."""

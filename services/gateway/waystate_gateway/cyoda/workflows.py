@@ -1,0 +1,81 @@
+"""Importing and exporting a model's workflows."""
+
+from typing import Any
+
+from msgspec import Struct
+from starlette.requests import Request
+from starlette.responses import Response
+
+from waystate.messages.commands import ImportWorkflows
+from waystate.workflow import document
+from waystate.workflow.errors import Code, Refused
+from waystate.workflow.exporting import export
+from waystate_gateway.backend import Backend
+from waystate_gateway.http import requests
+from waystate_gateway.http.responses import header_text, json_response
+from waystate_gateway.http.routes import IDEMPOTENCY_KEY, Routes
+
+routes = Routes("Workflows")
+
+_EXAMPLE = {
+    "importMode": "MERGE",
+    "workflows": [
+        {
+            "name": "approval",
+            "initialState": "NEW",
+            "states": {
+                "NEW": {"transitions": [{"name": "APPROVE", "next": "APPROVED", "manual": True}]},
+                "APPROVED": {},
+            },
+        }
+    ],
+}
+
+
+class Imported(Struct):
+    success: bool
+
+
+class Exported(Struct, rename="camel"):
+    entity_name: str
+    model_version: int
+    workflows: list[dict[str, Any]]
+
+
+@routes.add(
+    "POST",
+    "/model/{entityName}/{modelVersion}/workflow/import",
+    parameters=[IDEMPOTENCY_KEY],
+    example=_EXAMPLE,
+    returns=Imported,
+)
+async def import_workflows(backend: Backend, request: Request) -> Response:
+    """Import workflows
+
+    Takes the envelope, one workflow or an array of them. Each warning comes in a
+    `Waystate-Warning` header.
+    """
+    caller = requests.caller(request)
+    reply = await backend.execute(
+        ImportWorkflows(
+            id=requests.command_id(request),
+            tenant=caller.tenant,
+            user=caller.user,
+            model=requests.model(request),
+            data=document.read(await requests.body(request), "the body")[0],
+        )
+    )
+    response = json_response(Imported(success=True))
+    for warning in reply.warnings:
+        response.headers.append("Waystate-Warning", header_text(warning))
+    return response
+
+
+@routes.add("GET", "/model/{entityName}/{modelVersion}/workflow/export", returns=Exported)
+async def export_workflows(backend: Backend, request: Request) -> Response:
+    """Export workflows"""
+    model = requests.model(request)
+    definitions = await backend.catalog.find(requests.caller(request).tenant, model)
+    if not definitions.workflows:
+        raise Refused(Code.WORKFLOW_NOT_FOUND, f"the model {model} has no workflows")
+    return json_response(Exported(model.name, model.version, [*map(export, definitions.workflows)]))

@@ -1,0 +1,1 @@
+"""What every HTTP dialect uses: reading requests, writing responses, describing routes."""

@@ -1,0 +1,103 @@
+"""The OpenAPI document, and the page that shows it without leaving the server."""
+
+import inspect
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from starlette import routing
+from starlette.requests import Request
+from starlette.responses import FileResponse, HTMLResponse, Response
+
+from waystate_gateway.http.responses import Problem, json_response
+from waystate_gateway.http.routes import Route
+
+_ASSETS = ("swagger-ui.css", "swagger-ui-bundle.js")
+_PAGE = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><title>Waystate API</title>
+<link rel="icon" href="data:,"><link rel="stylesheet" href="docs/swagger-ui.css">
+<div id="api"></div><script src="docs/swagger-ui-bundle.js"></script>
+<script>SwaggerUIBundle({url: "openapi.json", dom_id: "#api"})</script></html>"""
+
+_UUID = {"type": "string", "format": "uuid"}
+_PATH_SCHEMAS = {
+    "entityId": _UUID,
+    "transactionId": _UUID,
+    "modelVersion": {"type": "integer", "minimum": 0, "maximum": 2**31 - 1},
+    "format": {"type": "string", "enum": ["JSON"]},
+}
+
+
+def documentation(routes: Sequence[Route], context_path: str) -> list[routing.Route]:
+    async def page(_request: Request) -> Response:
+        return HTMLResponse(_PAGE)
+
+    async def described(_request: Request) -> Response:
+        return json_response(describe(routes, context_path))
+
+    async def asset(request: Request) -> Response:
+        spec = find_spec("swagger_ui")  # we need its files, not its code
+        assert spec is not None and spec.origin is not None
+        name = request.scope["path"].rpartition("/")[2]
+        return FileResponse(Path(spec.origin).with_name("static") / name)
+
+    return [
+        routing.Route("/docs", page),
+        routing.Route("/openapi.json", described),
+        *(routing.Route(f"/docs/{name}", asset) for name in _ASSETS),
+    ]
+
+
+def describe(routes: Sequence[Route], context_path: str) -> dict[str, Any]:
+    (problem, *results), components = msgspec.json.schema_components(
+        [Problem, *(route.returns for route in routes)], ref_template="#/components/schemas/{name}"
+    )
+    paths: dict[str, dict[str, Any]] = {}
+    for route, result in zip(routes, results, strict=True):
+        path = context_path + re.sub(r":\w+}", "}", route.path)
+        paths.setdefault(path, {})[route.method.lower()] = _operation(route, result, problem)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Waystate", "version": version("waystate")},
+        "paths": paths,
+        "components": {"schemas": components},
+    }
+
+
+def _operation(route: Route, result: Any, problem: Any) -> dict[str, Any]:
+    summary, _, description = (inspect.getdoc(route.handler) or "").partition("\n\n")
+    in_path = [
+        {
+            "name": name,
+            "in": "path",
+            "required": True,
+            "schema": _PATH_SCHEMAS.get(name, {"type": "string"}),
+        }
+        for name in re.findall(r"{(\w+)", route.path)
+    ]
+    others = [
+        {"name": p.name, "in": p.place, "description": p.description, "schema": p.schema}
+        for p in route.parameters
+    ]
+    operation: dict[str, Any] = {
+        "operationId": route.handler.__name__,
+        "tags": [route.tag],
+        "summary": summary,
+        "description": description,
+        "parameters": in_path + others,
+        "responses": {
+            "200": {"description": "Done.", "content": {route.media_type: {"schema": result}}},
+            "default": {
+                "description": "Refused.",
+                "content": {"application/problem+json": {"schema": problem}},
+            },
+        },
+    }
+    if route.example is not None:
+        body = {"schema": {"type": ["object", "array"]}, "example": route.example}
+        operation["requestBody"] = {"required": True, "content": {"application/json": body}}
+    return operation

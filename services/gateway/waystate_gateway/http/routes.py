@@ -1,0 +1,59 @@
+"""A route is declared once, for both the router and the OpenAPI document.
+
+Handlers read their own parameters: injection would cost a third of the writes per second.
+"""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from waystate_gateway.backend import Backend
+
+Handler = Callable[[Backend, Request], Awaitable[Response]]
+
+
+@dataclass(frozen=True, slots=True)
+class Parameter:
+    name: str
+    place: Literal["query", "header"]
+    description: str
+    schema: Mapping[str, Any] = field(default_factory=lambda: {"type": "string"})
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Route:
+    method: str
+    path: str  # under the context path
+    handler: Handler  # its docstring describes the route
+    tag: str
+    parameters: Sequence[Parameter] = ()
+    example: Any = None  # of the request's body, if it has one
+    returns: Any = Any  # the type of the response's body
+    media_type: str = "application/json"
+
+
+class Routes(list[Route]):
+    def __init__(self, tag: str) -> None:
+        super().__init__()
+        self._tag = tag
+
+    def add(self, method: str, path: str, **details: Any) -> Callable[[Handler], Handler]:
+        def register(handler: Handler) -> Handler:
+            self.append(Route(method=method, path=path, handler=handler, tag=self._tag, **details))
+            return handler
+
+        return register
+
+
+def whole_number(name: str, description: str, default: int, least: int) -> Parameter:
+    schema = {"type": "integer", "default": default, "minimum": least}
+    return Parameter(name, "query", description, schema)
+
+
+IDEMPOTENCY_KEY = Parameter(
+    "Idempotency-Key", "header", "Repeat a write under the same key, and it takes effect once."
+)
+IF_MATCH = Parameter("If-Match", "header", "Write only if the entity still has this ETag.")

@@ -1,0 +1,1 @@
+"""Waystate's own routes."""

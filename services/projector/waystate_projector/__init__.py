@@ -1,0 +1,1 @@
+"""The views, which follow the log, and the queries on them."""

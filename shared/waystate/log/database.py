@@ -1,7 +1,9 @@
 """What the log and the views need of a database. SQL passed in here marks parameters with `?`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any, Protocol, TypeVar
 
 from eventsourcing import persistence
@@ -16,6 +18,8 @@ Inserts = Mapping[str, Sequence[Row]]
 
 LOG_TABLE = "waystate_log"
 
+_ROWS_PER_STATEMENT = 500
+
 
 class Unavailable(Exception):
     """The database cannot be reached, or cannot write just now. A commit may have happened."""
@@ -25,10 +29,18 @@ class Conflict(Exception):
     """A key was taken. Nothing was written."""
 
 
-class Session(Protocol):
+class Session(ABC):
+    @abstractmethod
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]: ...
 
-    def insert(self, sql: str, rows: Sequence[Row]) -> None: ...
+    def insert(self, sql: str, rows: Sequence[Row]) -> None:
+        # A thread gives up the GIL at every statement and queues to get it back, so rows go many
+        # to a statement.
+        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+            some = rows[start : start + _ROWS_PER_STATEMENT]
+            marks = f"({','.join('?' * len(some[0]))})"
+            statement = sql.format(rows=",".join([marks] * len(some)))
+            self.execute(statement, list(chain.from_iterable(some)))
 
 
 class Dialect(Protocol):
@@ -75,11 +87,25 @@ class LogDatabase(Database, Protocol):
         """One durable transaction. Rings the bell named LOG_TABLE."""
 
 
+def insert_records(session: Session, records: Sequence[StoredEvent], inserts: Inserts) -> None:
+    session.insert(
+        f"INSERT INTO {LOG_TABLE} (originator_id, originator_version, topic, state)"
+        " VALUES {rows}",
+        [(r.originator_id, r.originator_version, r.topic, r.state) for r in records],
+    )
+    for sql, rows in inserts.items():
+        session.insert(sql, rows)
+
+
 @contextmanager
 def recorder_errors() -> Iterator[None]:
     try:
         yield
     except persistence.IntegrityError as error:
         raise Conflict(str(error)) from error
-    except (persistence.OperationalError, persistence.InterfaceError) as error:
+    except (
+        persistence.OperationalError,
+        persistence.InterfaceError,
+        persistence.InternalError,  # PostgreSQL dropped us for idling in the transaction
+    ) as error:
         raise Unavailable(str(error)) from error

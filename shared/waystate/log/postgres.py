@@ -11,9 +11,9 @@ import psycopg
 from eventsourcing.persistence import StoredEvent
 from eventsourcing.postgres import PostgresApplicationRecorder, PostgresDatastore
 from psycopg.conninfo import conninfo_to_dict
-from psycopg.rows import dict_row
+from psycopg.rows import dict_row, tuple_row
 from psycopg.sql import SQL, Identifier
-from psycopg_pool import ConnectionPool
+from psycopg_pool import ConnectionPool, PoolTimeout
 
 from waystate.background import Bell, Tasks, first_of
 from waystate.log.database import (
@@ -25,6 +25,7 @@ from waystate.log.database import (
     Session,
     T,
     Unavailable,
+    insert_records,
     recorder_errors,
 )
 from waystate.workflow.errors import CannotStart
@@ -53,35 +54,34 @@ class _Dialect:
         return list(values)
 
 
-class _Session:
-    def __init__(self, cursor: psycopg.Cursor[Any]) -> None:
-        self._cursor = cursor
+class _Session(Session):
+    def __init__(self, connection: psycopg.Connection[Any]) -> None:
+        self._cursor = psycopg.RawCursor(connection, row_factory=tuple_row)
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
-        self._cursor.execute(_for_psycopg(sql), parameters, binary=True)
-        return self._cursor.fetchall() if self._cursor.description else []
-
-    def insert(self, sql: str, rows: Sequence[Row]) -> None:
-        if rows:
-            marks = f"({','.join('?' * len(rows[0]))})"
-            self._cursor.executemany(_for_psycopg(sql.format(rows=marks)), rows)
+        self._cursor.execute(_numbered(sql), parameters, binary=True)
+        return self._cursor.fetchall() if self._cursor.rownumber is not None else []
 
 
 @lru_cache(maxsize=256)
-def _for_psycopg(sql: str) -> bytes:
-    return sql.replace("%", "%%").replace("?", "%s").encode()
+def _numbered(sql: str) -> bytes:
+    first, *rest = sql.split("?")
+    return (first + "".join(f"${number}{part}" for number, part in enumerate(rest, 1))).encode()
 
 
 class _Recorder(PostgresApplicationRecorder):
-    """The library's recorder, with receipts and timers in the same transaction."""
+    """The library's recorder, with receipts and timers in the same transaction.
 
-    def _insert_events(
-        self, curs: psycopg.Cursor[Any], stored_events: Sequence[StoredEvent], **extras: Any
-    ) -> None:
-        # Two engines that insert the same receipts in different orders would deadlock.
-        self._lock_table(curs)
-        for sql, rows in extras["inserts"].items():
-            _Session(curs).insert(sql, rows)
+    Its own insert uses psycopg's pipeline mode, which can hang for good, holding the log's lock,
+    on a record larger than the socket's buffer. `executemany` uses that mode too.
+    """
+
+    def insert_events(self, stored_events: Sequence[StoredEvent], **extras: Any) -> None:
+        with self.datastore.transaction(commit=True) as cursor:
+            # The lock makes positions rise in commit order, so that followers skip nothing.
+            self._lock_table(cursor)
+            self._notify_channel(cursor)
+            insert_records(_Session(cursor.connection), stored_events, extras["inserts"])
 
 
 class PostgresDatabase:
@@ -112,14 +112,19 @@ class PostgresDatabase:
     async def read(self, work: Callable[[Session], T]) -> T:
         def on_a_connection() -> T:
             with self._connection() as connection:
-                return work(_Session(connection.cursor()))
+                return work(_Session(connection))
 
-        return await self._in_thread(on_a_connection)
+        try:
+            return await self._in_thread(on_a_connection)
+        except Unavailable as error:
+            if isinstance(error.__cause__, PoolTimeout):
+                raise
+            return await self._in_thread(on_a_connection)  # it may have been just that connection
 
     async def write(self, work: Callable[[Session], T]) -> T:
         def in_transaction() -> T:
             with self._connection() as connection, connection.transaction():
-                return work(_Session(connection.cursor()))
+                return work(_Session(connection))
 
         return await self._in_thread(in_transaction)
 
@@ -156,7 +161,7 @@ class PostgresDatabase:
                 await connection.execute(f"SET idle_session_timeout = '{_FROZEN_AFTER_S}s'")
                 while True:
                     tried = await connection.execute(
-                        _for_psycopg(f"SELECT pg_try_advisory_lock({_LOCK_KEY})"), (role,)
+                        f"SELECT pg_try_advisory_lock({_LOCK_KEY})".replace("?", "%s"), (role,)
                     )
                     if await tried.fetchone() == (True,):
                         break

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, closing, contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +23,10 @@ from waystate.log.database import (
     Session,
     T,
     Unavailable,
+    insert_records,
     recorder_errors,
 )
 from waystate.workflow.errors import CannotStart
-
-_ROWS_PER_STATEMENT = 500
 
 
 class _Dialect:
@@ -49,22 +47,13 @@ class _Dialect:
         return json.dumps(values)
 
 
-class _Session:
+class _Session(Session):
     def __init__(self, cursor: sqlite3.Cursor | SQLiteCursor) -> None:
         self._cursor = cursor
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
         self._cursor.execute(sql, parameters)
         return list(self._cursor.fetchall())
-
-    def insert(self, sql: str, rows: Sequence[Row]) -> None:
-        # The writing thread gives up the GIL at every statement and queues to get it back, so
-        # rows go many to a statement.
-        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
-            some = rows[start : start + _ROWS_PER_STATEMENT]
-            marks = f"({','.join('?' * len(some[0]))})"
-            statement = sql.format(rows=",".join([marks] * len(some)))
-            self._cursor.execute(statement, list(chain.from_iterable(some)))
 
 
 class _Recorder(SQLiteApplicationRecorder):
@@ -73,13 +62,7 @@ class _Recorder(SQLiteApplicationRecorder):
     def _insert_events(
         self, c: SQLiteCursor, stored_events: Sequence[StoredEvent], **extras: Any
     ) -> None:
-        session = _Session(c)
-        session.insert(
-            f"INSERT INTO {self.events_table_name} VALUES {{rows}}",
-            [(e.originator_id, e.originator_version, e.topic, e.state) for e in stored_events],
-        )
-        for sql, rows in extras["inserts"].items():
-            session.insert(sql, rows)
+        insert_records(_Session(c), stored_events, extras["inserts"])
 
 
 class SqliteDatabase:

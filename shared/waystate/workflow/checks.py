@@ -87,7 +87,7 @@ def _shadowed(automated: list[Transition], place: str) -> Iterator[str]:
 
 
 def _unguarded_cycle(workflow: Workflow) -> list[str]:
-    graph: TopologicalSorter[str] = TopologicalSorter()
+    graph = TopologicalSorter[str](dict.fromkeys(workflow.states, ()))
     for name, state in workflow.states.items():
         for transition in state.automated:
             if transition.criterion is None:

@@ -1,0 +1,60 @@
+"""One suite, run on one process with SQLite and on a process per role with Kafka and PostgreSQL."""
+
+import uuid
+from contextlib import ExitStack, asynccontextmanager
+
+import pytest
+
+from tests.support.postgres import new_database
+from tests.support.site import CLUSTER, Site
+
+# Short, so that tests of what happens after them are quick.
+_OPTIONS = ("--dispatch-wait", "3s", "--keep-alive", "1500ms")
+
+
+@asynccontextmanager
+async def started(request, kind, folder, **more):
+    with ExitStack() as stack:
+        setup = {"options": _OPTIONS} | more
+        if kind in ("cluster", "kafka-sqlite"):
+            setup["kafka"] = request.getfixturevalue("kafka")
+        if kind in ("cluster", "local-postgres"):
+            setup["database"] = stack.enter_context(new_database(request.getfixturevalue("postgres")))
+        if kind == "cluster":
+            setup.setdefault("roles", CLUSTER)
+        async with Site(folder, **setup).running() as site:
+            yield site
+
+
+@pytest.fixture(scope="session")
+async def embedded(request, tmp_path_factory):
+    async with started(request, "embedded", tmp_path_factory.mktemp("embedded")) as site:
+        yield site
+
+
+@pytest.fixture(scope="session")
+async def cluster(request, kafka, postgres, tmp_path_factory):
+    async with started(request, "cluster", tmp_path_factory.mktemp("cluster")) as site:
+        yield site
+
+
+@pytest.fixture(params=["embedded", "cluster"])
+def site(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["embedded", "cluster"])
+async def own_site(request, tmp_path):
+    """For a test that stops or kills processes."""
+    async with started(request, request.param, tmp_path) as site:
+        yield site
+
+
+@pytest.fixture
+def api(site):
+    return site.api
+
+
+@pytest.fixture
+def tag():
+    return f"tag-{uuid.uuid4().hex[:8]}"

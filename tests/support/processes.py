@@ -1,0 +1,85 @@
+"""Child processes and spare ports."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+WAYSTATE = str(Path(sys.executable).with_name("waystate"))
+
+_handed_out = set()
+
+
+def spare_port():
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        if port not in _handed_out:
+            _handed_out.add(port)
+            return port
+
+
+def clean_environment():
+    """The developer's own settings must not reach the servers under test."""
+    return {k: v for k, v in os.environ.items() if not k.startswith(("WAYSTATE_", "CYODA_"))}
+
+
+class Process:
+    def __init__(self, command, log, *, ready, env=None, cwd=ROOT):
+        self.command = [str(part) for part in command]
+        self.log = log
+        self._ready, self._env, self._cwd = ready, env or {}, cwd
+        self._child = None
+        self._log_start = 0
+
+    @property
+    def pid(self):
+        return self._child.pid
+
+    @property
+    def output(self):
+        """Since the latest start."""
+        return self.log.read_bytes()[self._log_start :].decode(errors="replace")
+
+    def start(self):
+        with self.log.open("ab") as log:
+            self._log_start = log.tell()
+            self._child = subprocess.Popen(
+                self.command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                env=clean_environment() | self._env,
+                cwd=self._cwd,
+            )
+        return self
+
+    def wait_until_ready(self, timeout=90):
+        deadline = time.monotonic() + timeout
+        while self._ready not in self.output:
+            if self._child.poll() is not None or time.monotonic() > deadline:
+                self.kill()
+                raise RuntimeError(f"{self.command} did not start:\n{self.output[-4000:]}")
+            time.sleep(0.02)
+        return self
+
+    def signal(self, number):
+        self._child.send_signal(number)
+
+    def kill(self):
+        self._child.kill()
+        self._child.wait()
+
+    def wait(self, timeout=None):
+        return self._child.wait(timeout)
+
+    def stop(self):
+        self._child.terminate()
+        try:
+            return self._child.wait(30)
+        except subprocess.TimeoutExpired:
+            self.kill()
+            raise

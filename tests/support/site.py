@@ -1,0 +1,79 @@
+"""An installation under test, made of real `waystate serve` processes."""
+
+import asyncio
+import json
+import uuid
+from contextlib import asynccontextmanager
+
+from tests.support.api import Api
+from tests.support.processes import WAYSTATE, Process, spare_port
+from tests.support.topics import Kafka
+
+CLUSTER = ("gateway", "engine", "engine", "dispatcher", "dispatcher", "projector")
+
+
+class Site:
+    """Embedded if it is given neither Kafka nor a database; by role if it is given `roles`."""
+
+    def __init__(self, folder, *, kafka=None, database=None, roles=(), options=(), env=None):
+        prefix = f"t{uuid.uuid4().hex[:12]}"
+        port = spare_port()
+        self.url = f"http://127.0.0.1:{port}"
+        self.api = Api(self.url)
+        self.kafka = kafka and Kafka(kafka, prefix)
+        self.database = database
+        self.dispatchers = []
+        self.processes = []
+        self._roles = roles or [None]
+        for index, role in enumerate(self._roles):
+            command = [WAYSTATE, "serve", *filter(None, [role]), *options]
+            command += ["--database", database] if database else ["--data", folder / "data"]
+            if kafka:
+                command += ["--kafka", kafka, "--topic-prefix", prefix]
+            if role in (None, "gateway"):
+                command += ["--http-port", port]
+            if role in (None, "dispatcher"):
+                grpc_port = spare_port()
+                self.dispatchers.append(f"127.0.0.1:{grpc_port}")
+                command += ["--grpc-port", grpc_port]
+            if role in (None, "engine"):
+                command += ["--app", "tests.support.app"]
+            log = folder / f"{index}-{role or 'all'}.log"
+            self.processes.append(Process(command, log, ready="ready: ", env=env))
+
+    def having(self, role):
+        return [p for p, r in zip(self.processes, self._roles, strict=True) if r in (None, role)]
+
+    async def start(self, processes=None):
+        for process in processes or self.processes:
+            process.start()
+        for process in processes or self.processes:
+            await asyncio.to_thread(process.wait_until_ready)
+
+    @asynccontextmanager
+    async def running(self):
+        try:
+            await self.start()
+            yield self
+        finally:
+            await self.api.aclose()
+            if self.kafka:
+                await self.kafka.close()
+            await asyncio.gather(*(asyncio.to_thread(p.stop) for p in self.processes))
+        for process in self.processes:
+            assert "Traceback" not in process.output, process.output
+
+    async def events(self, model, until):
+        """A model's events from the start, read until `until(events)` holds."""
+        events = []
+        source = self.kafka.read(self.kafka.events) if self.kafka else self.api.stream_events(model)
+        try:
+            async with asyncio.timeout(60):
+                async for _, text in source:
+                    event = json.loads(text)
+                    if event["data"]["model"]["name"] == model:
+                        events.append(event)
+                        if until(events):
+                            return events
+        finally:
+            await source.aclose()

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import time
 import uuid
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -108,10 +108,13 @@ def main() -> None:
     options = parser.parse_args()
     if not shutil.which("wrk"):
         raise SystemExit("the benchmark needs wrk: apt-get install wrk, or brew install wrk")
-    sides = {"Floor": servers.floor(), "Waystate, embedded": servers.embedded()}
-    others = {url: nullcontext(Server(url.rstrip("/"))) for url in options.url}
+    sides: dict[str, AbstractContextManager[Server]] = {
+        "Floor": servers.floor(),
+        "Waystate, embedded": servers.embedded(),
+        **{url: nullcontext(Server(url.rstrip("/"))) for url in options.url},
+    }
     results = {}
-    for name, side in (*sides.items(), *others.items()):
+    for name, side in sides.items():
         with side as server:
             results[name] = measure(
                 server, is_floor=name == "Floor", seconds=options.seconds, clients=options.clients

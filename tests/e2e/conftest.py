@@ -19,7 +19,9 @@ async def started(request, kind, folder, **more):
         if kind in ("cluster", "kafka-sqlite"):
             setup["kafka"] = request.getfixturevalue("kafka")
         if kind in ("cluster", "local-postgres"):
-            setup["database"] = stack.enter_context(new_database(request.getfixturevalue("postgres")))
+            setup["database"] = stack.enter_context(
+                new_database(request.getfixturevalue("postgres"))
+            )
         if kind == "cluster":
             setup.setdefault("roles", CLUSTER)
         async with Site(folder, **setup).running() as site:

@@ -62,7 +62,11 @@ async def test_if_none_match_gives_304_until_the_entity_changes(api, model):
     await api.fire(entity, "NOPE")
     for known in (etag, f'"other", W/{etag}', "*"):
         response = await api.get(f"/entity/{entity}", headers={"If-None-Match": known})
-        assert (response.status_code, response.content, response.headers["ETag"]) == (304, b"", etag)
+        assert (response.status_code, response.content, response.headers["ETag"]) == (
+            304,
+            b"",
+            etag,
+        )
     ok(await api.fire(entity, "APPROVE"))
     assert ok(await api.get(f"/entity/{entity}", headers={"If-None-Match": etag}))
 
@@ -200,7 +204,10 @@ async def test_the_audit_has_each_run_under_its_transaction(api):
     moved = ok(await api.fire(entity, "GO"))
 
     async def trail(**params):
-        return [(i.get("eventType") or i["changeType"], i.get("state")) for i in await api.audit(entity, **params)]
+        return [
+            (i.get("eventType") or i["changeType"], i.get("state"))
+            for i in await api.audit(entity, **params)
+        ]
 
     assert await trail(transactionId=created["transactionId"]) == [
         ("STATE_MACHINE_START", None),

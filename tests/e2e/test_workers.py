@@ -171,7 +171,9 @@ async def test_a_stale_etag_is_refused_before_any_processor(api, tag):
 async def test_a_task_times_out_and_its_late_answer_is_dropped(site, api, tag):
     entity = await waiting_to_go(api, processor("p", tag, responseTimeoutMs=300))
     async with joined(site.dispatchers[0], tag) as stream:
-        assert "timed out after 300 ms" in refused(await api.fire(entity, "GO"), 400, "WORKFLOW_FAILED")
+        assert "timed out after 300 ms" in refused(
+            await api.fire(entity, "GO"), 400, "WORKFLOW_FAILED"
+        )
         await stream.answer((await stream.receive())[1])
         assert await api.state(entity) == "A"
 

@@ -83,8 +83,8 @@ def refused(response, status, code):
     return problem["detail"]
 
 
-async def eventually(check, timeout=30):
-    async with asyncio.timeout(timeout):
+async def eventually(check, seconds=30):
+    async with asyncio.timeout(seconds):
         while not (found := await check() if asyncio.iscoroutinefunction(check) else check()):  # noqa: ASYNC110
             await asyncio.sleep(0.02)
     return found

@@ -67,7 +67,14 @@ def _on_java(folder, port):
     (folder / "kafka.properties").write_text(_SETTINGS.format(port=port, controller=spare_port()))
     if not (folder / "data" / "meta.properties").exists():
         cluster = "w" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
-        format_storage = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", "kafka.properties"]
+        format_storage = [
+            "kafka.tools.StorageTool",
+            "format",
+            "-t",
+            cluster,
+            "-c",
+            "kafka.properties",
+        ]
         _run([*java, *format_storage], folder)
     broker = Process(
         [*java, "kafka.Kafka", "kafka.properties"],

@@ -44,7 +44,10 @@ def group(operator, *conditions):
 
 
 def function(name, tags=""):
-    return {"type": "function", "function": {"name": name, "config": {"calculationNodesTags": tags}}}
+    return {
+        "type": "function",
+        "function": {"name": name, "config": {"calculationNodesTags": tags}},
+    }
 
 
 APPROVAL = workflow(

@@ -42,5 +42,7 @@ def new_database(server):
 
 if __name__ == "__main__":
     with suppress(KeyboardInterrupt), postgres_server() as server, new_database(server) as url:
-        print(f"export WAYSTATE_DATABASE='{url}'\nCtrl-C stops it and deletes its data.", flush=True)
+        print(
+            f"export WAYSTATE_DATABASE='{url}'\nCtrl-C stops it and deletes its data.", flush=True
+        )
         threading.Event().wait()

@@ -40,7 +40,10 @@ class Kafka:
 
     async def read(self, topic):
         consumer = AIOKafkaConsumer(
-            topic, bootstrap_servers=self.address, auto_offset_reset="earliest", fetch_max_wait_ms=50
+            topic,
+            bootstrap_servers=self.address,
+            auto_offset_reset="earliest",
+            fetch_max_wait_ms=50,
         )
         await consumer.start()
         try:
@@ -64,7 +67,9 @@ class Kafka:
     async def ask(self, *commands, **routing):
         """Sends the commands, and returns the replies as they came."""
         topic = await self.new_topic()
-        await self.send(*({"id": uuid.uuid4().hex, "replyTo": topic} | c for c in commands), **routing)
+        await self.send(
+            *({"id": uuid.uuid4().hex, "replyTo": topic} | c for c in commands), **routing
+        )
         return await self.first(len(commands), topic)
 
     async def close(self):

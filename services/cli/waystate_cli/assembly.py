@@ -77,6 +77,7 @@ async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
             await start(bus.delivering_to(engine.submit))
         if http:
             backend = Backend(bus, log, catalog, Queries(log, views), settings.command_timeout_s)
+            await start(running(backend.time_out_commands()))
             app = gateway_app if Role.GATEWAY in roles else health_app
             await start(listeners.serving_http(app(backend, settings.context_path), http))
             stack.callback(backend.stopping.set)

@@ -134,7 +134,9 @@ class Decider:
             entity = change.entity
             name, stream = self._stream(entity.id)
             versions[name] = versions.get(name, stream.version) + 1
-            record = replace(change, remaining=len(changes) - index)
+            record = (
+                replace(change, remaining=len(changes) - index) if index < len(changes) else change
+            )
             decision.records.append(format.stored(name, versions[name], record))
             armed = stream.entity.timers if stream.entity else ()
             decision.timers += [(entity, timer) for timer in entity.timers if timer not in armed]

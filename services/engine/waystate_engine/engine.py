@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 from waystate.background import running
 from waystate.log import format
@@ -60,11 +61,12 @@ class Engine:
             if member.entity_id
         ]
         lanes = [key, *streams]
+        # An import holds back the commands after it, which may need what it defines.
+        definitions = f"definitions of {command.tenant}"
         if isinstance(command, ImportWorkflows):
-            lanes.append(format.model_stream(command.tenant, command.model))
-        return self._lanes.enter(
-            lanes, lambda: self._execute(command, key, streams, delivery, timer)
-        )
+            lanes.append(definitions)
+        work = partial(self._execute, command, key, streams, delivery, timer)
+        return self._lanes.enter(lanes, work, after=definitions)
 
     async def _execute(
         self, command: Command, key: str, streams: list[str], delivery: str, timer: Timer | None

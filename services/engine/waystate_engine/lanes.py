@@ -15,10 +15,13 @@ class Lanes:
         self._last: dict[str, asyncio.Task[Any]] = {}
 
     def enter(
-        self, keys: Sequence[str], work: Callable[[], Coroutine[Any, Any, _T]]
+        self, keys: Sequence[str], work: Callable[[], Coroutine[Any, Any, _T]], *, after: str
     ) -> asyncio.Task[_T]:
-        """Takes a place in all the lanes in one step, so two commands never wait for each other."""
-        ahead = {self._last[key] for key in keys if key in self._last}
+        """Takes a place in all the lanes in one step, so two commands never wait for each other.
+
+        It also waits for what is in the lane `after`, without holding up that lane.
+        """
+        ahead = {self._last[key] for key in (*keys, after) if key in self._last}
 
         async def in_turn() -> _T:
             try:

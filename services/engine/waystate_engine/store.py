@@ -1,5 +1,7 @@
 """The log as one command sees it: one read before it runs and one commit after, both in groups."""
 
+from __future__ import annotations  # or inner functions evaluate theirs at every call
+
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence

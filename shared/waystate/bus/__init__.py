@@ -1,7 +1,7 @@
 """The bus carries commands to an engine, and mail between running processes."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol, TypeVar
 
@@ -21,8 +21,8 @@ MAX_BYTES_IN_FLIGHT = 256 * 1024 * 1024
 class Bus(Protocol):
     address: str  # of this process
 
-    def execute(self, command: Command) -> Awaitable[Reply]:
-        """Sends a command that has been checked. It goes on if the caller stops waiting."""
+    def send(self, command: Command) -> asyncio.Future[Reply]:
+        """Sends a command that has been checked. Cancelling the future does not stop it."""
 
     def delivering_to(self, submit: Submit) -> AbstractAsyncContextManager[None]: ...
 
@@ -54,9 +54,11 @@ class InFlight:
         self.has_room = asyncio.Event()
         self.has_room.set()
 
-    def hold(self, size: int, until: asyncio.Future[Any]) -> None:
+    def take(self, size: int) -> None:
         self._add(1, size)
-        until.add_done_callback(lambda _: self._add(-1, -size))
+
+    def release(self, size: int) -> None:
+        self._add(-1, -size)
 
     def _add(self, count: int, size: int) -> None:
         self._count += count

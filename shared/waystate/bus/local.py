@@ -1,7 +1,9 @@
 """The bus of a single process."""
 
+from __future__ import annotations  # or inner functions evaluate theirs at every call
+
 import asyncio
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from itertools import count
 
@@ -21,12 +23,21 @@ class LocalBus(Mailbox):
         self._in_flight = InFlight()
         self._submit: Submit | None = None
 
-    def execute(self, command: commands.Command) -> Awaitable[Reply]:
+    def send(self, command: commands.Command) -> asyncio.Future[Reply]:
         if self._submit is None or not self._in_flight.has_room.is_set():
             raise Refused(Code.UNAVAILABLE, "the engine takes no more commands just now")
-        reply = self._submit(command, f"{self.address}:{next(self._deliveries)}")
-        self._in_flight.hold(commands.size(command), until=reply)
-        return asyncio.shield(reply)
+        size, reply = commands.size(command), asyncio.get_running_loop().create_future()
+
+        def finished(work: asyncio.Future[Reply]) -> None:
+            self._in_flight.release(size)
+            if not (reply.done() or work.cancelled()):
+                reply.set_result(work.result())
+
+        self._in_flight.take(size)
+        self._submit(command, f"{self.address}:{next(self._deliveries)}").add_done_callback(
+            finished
+        )
+        return reply
 
     @asynccontextmanager
     async def delivering_to(self, submit: Submit) -> AsyncIterator[None]:

@@ -1,5 +1,7 @@
 """The event log: what is appended to it, and the ways it is read."""
 
+from __future__ import annotations  # or inner functions evaluate theirs at every call
+
 from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +15,7 @@ from waystate.log.database import LOG_TABLE, LogDatabase, Row, Session
 from waystate.log.format import ModelRecord
 from waystate.messages.replies import Reply
 from waystate.workflow.entity import Entity, ModelKey, Timer
-from waystate.workflow.records import Change, Record
+from waystate.workflow.records import Outcome, Record
 
 PAGE_ROWS = 500
 PAGE_BYTES = 4 * 1024 * 1024
@@ -64,7 +66,7 @@ class Snapshot:
 @dataclass(frozen=True, slots=True)
 class Page:
     end: int  # the position to go on from
-    changes: list[tuple[int, Change]]
+    changes: list[tuple[int, Outcome]]
 
 
 def command_key(tenant: str, command_id: str) -> str:
@@ -88,7 +90,7 @@ class EventLog:
         self._sql = database.dialect
 
     @classmethod
-    async def open(cls, database: LogDatabase) -> "EventLog":
+    async def open(cls, database: LogDatabase) -> EventLog:
         await database.create_log(lambda session: format.prepare(session, database.dialect))
         return cls(database)
 
@@ -122,8 +124,8 @@ class EventLog:
             ):
                 receipt = Receipt(*columns, reply=_decode_reply(reply))  # type: ignore[misc]
                 snapshot.receipts.setdefault(receipt.command, []).append(receipt)
-            for stream, version, record in self._latest(session, streams):
-                snapshot.streams[stream] = _stream_at(session, stream, version, record)
+            for row in self._latest(session, streams):
+                snapshot.streams[row[0]] = _stream_at(session, *row)
             return snapshot
 
         return await self.database.read(read)
@@ -135,7 +137,7 @@ class EventLog:
         """The latest revision, which is 0 for an unknown model."""
         streams = [format.model_stream(tenant, model)]
         found = await self.database.read(lambda session: self._latest(session, streams))
-        return found[0][1:] if found else (0, None)
+        return (found[0][1], format.decoded(*found[0][2:])) if found else (0, None)
 
     async def head(self) -> int:
         sql = f"SELECT max({self._sql.position}) FROM {LOG_TABLE}"
@@ -186,26 +188,26 @@ class EventLog:
             f" AND topic = '{format.CHANGE}' ORDER BY {position}",
             (after, end),
         )
-        return Page(end, [(at, format.decoded(format.CHANGE, state)) for at, state in rows])
+        return Page(end, [(at, format.decode_outcome(state)) for at, state in rows])
 
-    def _latest(self, session: Session, streams: Sequence[str]) -> list[tuple[str, int, Any]]:
+    def _latest(self, session: Session, streams: Sequence[str]) -> list[Row]:
         if not streams:
             return []
-        rows = session.execute(self._sql.latest_records, (self._sql.as_list(streams),))
-        return [(stream, at, format.decoded(kind, state)) for stream, at, kind, state in rows]
+        return session.execute(self._sql.latest_records, (self._sql.as_list(streams),))
 
     def _models_position(self, session: Session) -> int:
         sql = f"SELECT max({self._sql.position}) FROM {LOG_TABLE} WHERE topic = '{format.MODEL}'"
         return int(session.execute(sql)[0][0] or 0)
 
 
-def _stream_at(session: Session, stream: str, version: int, record: Record) -> Stream:
-    if isinstance(record, Change):
-        return Stream(version, version, record.entity)
+def _stream_at(session: Session, stream: str, version: int, kind: str, state: bytes) -> Stream:
+    if kind == format.CHANGE:
+        return Stream(version, version, format.decode_outcome(state).entity)
+    record = format.decoded(kind, state)
     if not record.latest_change:
         return Stream(version)
     [(state,)] = session.execute(
         f"SELECT state FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version = ?",
         (stream, record.latest_change),
     )
-    return Stream(version, record.latest_change, format.decoded(format.CHANGE, state).entity)
+    return Stream(version, record.latest_change, format.decode_outcome(state).entity)

@@ -9,7 +9,7 @@ from msgspec import Raw, Struct
 from waystate.log.database import LOG_TABLE, Dialect, Session
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import CannotStart
-from waystate.workflow.records import Change, Record, Refusal
+from waystate.workflow.records import Change, Outcome, Record, Refusal
 
 FORMAT_VERSION = 1
 
@@ -35,6 +35,7 @@ _DECODERS: dict[str, msgspec.json.Decoder[Any]] = {
     name: msgspec.json.Decoder(kind) for kind, name in _TYPES.items()
 }
 _encode = msgspec.json.Encoder().encode
+decode_outcome = msgspec.json.Decoder(Outcome).decode
 
 
 def entity_stream(tenant: str, entity_id: str) -> str:

@@ -5,12 +5,12 @@ from urllib.parse import quote
 import msgspec
 
 from waystate.workflow import times
-from waystate.workflow.records import Change
+from waystate.workflow.records import Outcome
 
 _encode = msgspec.json.Encoder().encode
 
 
-def event_of(change: Change) -> bytes:
+def event_of(change: Outcome) -> bytes:
     """Made from the record alone, so an event that is published again is the same event."""
     entity = change.entity
     return _encode(

@@ -2,7 +2,9 @@
 
 import os
 import re
+import threading
 import time
+from collections.abc import Iterator
 
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code, Refused, quote
@@ -11,16 +13,26 @@ from waystate.workflow.names import checked_name
 DEFAULT_TENANT = "default-tenant"
 ANONYMOUS = "anonymous"
 
+_VARIANTS = dict(zip("0123456789abcdef", "89ab" * 4, strict=True))
 _UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
+
+
+def _random_tails() -> Iterator[str]:
+    while True:
+        digits = os.urandom(4096).hex()  # many at once, as each call gives up the GIL
+        for at in range(0, len(digits), 16):
+            yield f"{_VARIANTS[digits[at]]}{digits[at + 1 : at + 4]}-{digits[at + 4 : at + 16]}"
+
+
+_tails = _random_tails()
+_taking = threading.Lock()
 
 
 def new_id() -> str:
     """A version 7 UUID. Ids that rise with time keep inserts at the end of each index."""
-    millisecond, rest = divmod(time.time_ns(), 1_000_000)
-    fraction = rest * 4096 // 1_000_000
-    random = os.urandom(8)
-    digits = f"{millisecond:012x}7{fraction:03x}{random[0] & 0x3F | 0x80:02x}{random[1:].hex()}"
-    return f"{digits[:8]}-{digits[8:12]}-{digits[12:16]}-{digits[16:20]}-{digits[20:]}"
+    clock = f"{time.time_ns() * 4096 // 1_000_000:015x}"  # milliseconds, and 12 bits of fraction
+    with _taking:
+        return f"{clock[:8]}-{clock[8:12]}-7{clock[12:]}-{next(_tails)}"
 
 
 def uuid_from(text: str, place: str) -> str:

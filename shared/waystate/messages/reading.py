@@ -47,7 +47,7 @@ def _checked(command: _C, place: str, tenant: str) -> _C:
     if isinstance(command, Create | Update):
         fields["data"] = document.read_object(command.data, f"{place}.data")
     if isinstance(command, ImportWorkflows):
-        fields["data"], _ = document.read(command.data, f"{place}.data")
+        fields["data"] = document.read(command.data, f"{place}.data")
     if (entity_id := getattr(command, "entity_id", None)) is not None:
         fields["entity_id"] = ids.uuid_from(entity_id, f"{place}.entityId")
     if (transition := getattr(command, "transition", None)) is not None:

@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import logging
+import math
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -79,7 +80,7 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
             result = function.call(task)
         else:
             loop = asyncio.get_running_loop()
-            result = await loop.run_in_executor(function.threads, function.call, task)
+            result = await loop.run_in_executor(function.threads, _in_thread, function, task)
         if inspect.isawaitable(result):
             result = await result
         return _criterion_answer(result) if kind == "criterion" else _processor_answer(result, task)
@@ -92,6 +93,13 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
         return Answer.failed(f"{type(error).__name__}: {error}")
 
 
+def _in_thread(function: _Function, task: Task) -> Any:
+    try:
+        return function.call(task)
+    except StopIteration as error:  # a future cannot hold one, and would never finish
+        raise RuntimeError("it raised StopIteration") from error
+
+
 def _criterion_answer(result: object) -> Answer:
     if not isinstance(result, bool):
         return Answer.failed(f"it returned {type(result).__name__}, not True or False")
@@ -102,4 +110,16 @@ def _processor_answer(result: object, task: Task) -> Answer:
     data = task._data if result is None else result
     if data is None:
         return Answer()
-    return Answer(data=document.read_object(document.dumps(data), "its result"))
+    text = document.dumps(data)
+    if b"null" in text:
+        _refuse_non_finite(data)
+    return Answer(data=document.read_object(text, "its result"))
+
+
+def _refuse_non_finite(value: object) -> None:
+    """The encoder would write these as null, and say nothing."""
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"the result holds {value}, which JSON cannot")
+    if isinstance(value, dict | list | tuple):
+        for child in value.values() if isinstance(value, dict) else value:
+            _refuse_non_finite(child)

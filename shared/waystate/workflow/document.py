@@ -33,6 +33,7 @@ def _encode_number(value: object) -> Raw:
 
 
 _decoder = msgspec.json.Decoder(float_hook=Number)
+_checker = msgspec.json.Decoder(float_hook=Decimal)  # quicker, where spelling does not matter
 _encoder = msgspec.json.Encoder(enc_hook=_encode_number, decimal_format="number")
 
 
@@ -44,32 +45,37 @@ def dumps(value: object) -> bytes:
     return _encoder.encode(value)
 
 
-def read(sent: bytes | Raw, what: str) -> tuple[Raw, Any]:
-    """Checks JSON from outside. Returns it as one line of UTF-8, and parsed."""
+def read(sent: bytes | Raw, what: str) -> Raw:
+    """Checks JSON from outside, and returns it as one line of UTF-8."""
     text = to_utf8(bytes(sent), what)
     if len(text) > MAX_BYTES:
         raise too_large(what)
     try:
-        value = _decoder.decode(text)
+        _checker.decode(text)
     except (msgspec.DecodeError, InvalidOperation, RecursionError) as error:
         raise unreadable(text, error, what) from None
     if (offset := _too_deep_at(text)) is not None:
         raise _too_deep(text, offset, what)
-    return Raw(msgspec.json.format(text, indent=-1)), value
+    return Raw(msgspec.json.format(text, indent=-1))
 
 
 def read_object(sent: bytes | Raw, what: str) -> Raw:
-    text, value = read(sent, what)
-    if not isinstance(value, dict):
-        raise Refused(Code.BAD_REQUEST, f"{what} must be a JSON object, not {kind_of(value)}")
+    text = read(sent, what)
+    if not is_object(text):
+        raise Refused(Code.BAD_REQUEST, f"{what} must be a JSON object, not {kind_of(loads(text))}")
     return text
+
+
+def is_object(text: Raw) -> bool:
+    """For JSON that `read` has returned."""
+    return memoryview(text)[0] == ord("{")
 
 
 def to_utf8(sent: bytes, what: str) -> bytes:
     """Drops a byte-order mark and converts UTF-16 and UTF-32, which Windows tools write."""
-    encoding = json.detect_encoding(sent)
-    if encoding == "utf-8" and sent.isascii():
+    if sent.isascii() and 0 not in sent[:2]:
         return sent
+    encoding = json.detect_encoding(sent)
     try:
         return sent.decode(encoding).encode()
     except UnicodeDecodeError as error:

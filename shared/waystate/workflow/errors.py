@@ -1,7 +1,7 @@
 """The reasons for which a request is refused, the same in every dialect."""
 
-import json
 from enum import StrEnum
+from json.encoder import encode_basestring
 
 from msgspec import Struct
 
@@ -67,7 +67,7 @@ class CannotStart(Exception):
 
 def quote(text: str) -> str:
     """A user's text as it appears in a message: quoted, on one line and of bounded length."""
-    return json.dumps(shorten(text, _MAX_QUOTE), ensure_ascii=False)
+    return encode_basestring(shorten(text, _MAX_QUOTE))
 
 
 def shorten(text: str, limit: int) -> str:

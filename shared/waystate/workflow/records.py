@@ -38,15 +38,14 @@ class Move(Struct, frozen=True, rename={"source": "from", "target": "to"}):
     target: str
 
 
-class Change(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
-    """A command that took effect. It holds the whole entity, so the latest one is the state."""
+class Outcome(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    """A change without its audit trail, which the log's followers need not decode."""
 
     command_id: str
     user: str
     revision: int = 0  # of the model's definitions; 0 for a delete, which runs no workflow
     source: str | None = None  # the state before; None for a create
     moves: tuple[Move, ...] = ()
-    events: tuple[StateMachineEvent, ...] = ()
     entity: Entity
     # How many more records of this transaction follow, so that a reader never stops halfway.
     remaining: int = 0
@@ -56,6 +55,12 @@ class Change(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="came
         if self.entity.deleted:
             return "deleted"
         return "created" if self.entity.version == 1 else "updated"
+
+
+class Change(Outcome, frozen=True, kw_only=True):
+    """A command that took effect. It holds the whole entity, so the latest one is the state."""
+
+    events: tuple[StateMachineEvent, ...] = ()
 
 
 class Refusal(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):

@@ -4,6 +4,8 @@ Each function is a generator. It yields the calls it needs, is sent their answer
 record. Given the same answers and the same clock it returns the same record.
 """
 
+from __future__ import annotations  # or inner functions evaluate theirs at every call
+
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any, TypeVar

@@ -109,7 +109,7 @@ def _only_the_present(request: Request) -> None:
 
 def _condition(body: bytes) -> conditions.Condition:
     try:
-        condition, _ = parse_condition(document.read(body, "the body")[1])
+        condition, _ = parse_condition(document.loads(document.read(body, "the body")))
     except Malformed as fault:
         raise Refused(Code.BAD_REQUEST, f"${fault}") from None
     for function in conditions.functions_in(condition):

@@ -62,7 +62,7 @@ async def import_workflows(backend: Backend, request: Request) -> Response:
             tenant=caller.tenant,
             user=caller.user,
             model=requests.model(request),
-            data=document.read(await requests.body(request), "the body")[0],
+            data=document.read(await requests.body(request), "the body"),
         )
     )
     response = json_response(Imported(success=True))

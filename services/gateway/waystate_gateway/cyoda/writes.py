@@ -35,12 +35,13 @@ async def create_entity(backend: Backend, request: Request) -> Response:
     """
     caller, model = requests.caller(request), requests.model(request)
     command_id = requests.command_id(request)
-    data, value = document.read(await _body(request), "the body")
-    if isinstance(value, dict):
+    data = document.read(await _body(request), "the body")
+    if document.is_object(data):
         reply = await backend.execute(
             Create(id=command_id, tenant=caller.tenant, user=caller.user, model=model, data=data)
         )
         return json_response([Transaction(reply.transaction_id, [reply.entity_id])], _etag(reply))
+    value = document.loads(data)
     if not (isinstance(value, list) and 0 < len(value) <= MAX_BATCH):
         found = f"{len(value)} elements" if isinstance(value, list) else document.kind_of(value)
         raise Refused(

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-from starlette import routing
 from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, Response
 
+from waystate_gateway.backend import Backend
 from waystate_gateway.http.responses import Problem, json_response
 from waystate_gateway.http.routes import Route
 
@@ -32,33 +32,30 @@ _PATH_SCHEMAS = {
 }
 
 
-def documentation(routes: Sequence[Route], context_path: str) -> list[routing.Route]:
-    async def page(_request: Request) -> Response:
+def documentation(routes: Sequence[Route]) -> list[Route]:
+    async def page(_backend: Backend, _request: Request) -> Response:
         return HTMLResponse(_PAGE)
 
-    async def described(_request: Request) -> Response:
-        return json_response(describe(routes, context_path))
+    async def described(_backend: Backend, _request: Request) -> Response:
+        return json_response(describe(routes))
 
-    async def asset(request: Request) -> Response:
+    async def asset(_backend: Backend, request: Request) -> Response:
         spec = find_spec("swagger_ui")  # we need its files, not its code
         assert spec is not None and spec.origin is not None
         name = request.scope["path"].rpartition("/")[2]
         return FileResponse(Path(spec.origin).with_name("static") / name)
 
-    return [
-        routing.Route("/docs", page),
-        routing.Route("/openapi.json", described),
-        *(routing.Route(f"/docs/{name}", asset) for name in _ASSETS),
-    ]
+    handlers = {"/docs": page, "/openapi.json": described} | {f"/docs/{n}": asset for n in _ASSETS}
+    return [Route(method="GET", path=path, handler=one) for path, one in handlers.items()]
 
 
-def describe(routes: Sequence[Route], context_path: str) -> dict[str, Any]:
+def describe(routes: Sequence[Route]) -> dict[str, Any]:
     (problem, *results), components = msgspec.json.schema_components(
         [Problem, *(route.returns for route in routes)], ref_template="#/components/schemas/{name}"
     )
     paths: dict[str, dict[str, Any]] = {}
     for route, result in zip(routes, results, strict=True):
-        path = context_path + re.sub(r":\w+}", "}", route.path)
+        path = re.sub(r":\w+}", "}", route.path)
         paths.setdefault(path, {})[route.method.lower()] = _operation(route, result, problem)
     return {
         "openapi": "3.1.0",

@@ -26,26 +26,37 @@ def caller(_request: Request) -> Caller:
     return _EVERYONE
 
 
+def header(request: Request, name: bytes) -> str | None:
+    """Starlette's own look-up raises and catches an exception for each header that is absent."""
+    for key, value in request.scope["headers"]:
+        if key == name:
+            return str(value, "utf-8", "replace")
+    return None
+
+
 async def body(request: Request) -> bytes:
     """A body that says it is too large is refused unread."""
-    if int(request.headers.get("content-length", 0)) > document.MAX_BYTES:
+    if int(header(request, b"content-length") or 0) > document.MAX_BYTES:
         raise document.too_large("the body")
-    chunks, size = [], 0
-    async for chunk in request.stream():
-        chunks.append(chunk)
-        size += len(chunk)
+    chunks, size, more = [], 0, True
+    while more:
+        message = await request.receive()
+        if message["type"] == "http.disconnect":
+            raise Refused(Code.BAD_REQUEST, "the body was cut short")
+        chunks.append(message["body"])
+        size, more = size + len(chunks[-1]), message["more_body"]
         if size > document.MAX_BYTES:
             raise document.too_large("the body")
     return b"".join(chunks)
 
 
 def command_id(request: Request) -> str:
-    key = request.headers.get("idempotency-key")
+    key = header(request, b"idempotency-key")
     return ids.new_id() if key is None else ids.name_from(key, "Idempotency-Key")
 
 
 def if_match(request: Request) -> str | None:
-    etag = request.headers.get("if-match")
+    etag = header(request, b"if-match")
     return None if etag is None else ids.transaction_from_etag(etag, "If-Match")
 
 

@@ -7,14 +7,13 @@ from typing import Any, Literal
 from urllib.parse import quote as percent_encode
 
 from msgspec import Struct
-from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 
 from waystate.log.database import Unavailable
 from waystate.messages.ids import new_id
 from waystate.workflow import document
-from waystate.workflow.errors import Code, Failure, Refused, quote
+from waystate.workflow.errors import Code, Failure, Refused
 
 STATUS = {
     Code.BAD_REQUEST: 400,
@@ -66,7 +65,7 @@ def header_text(text: str) -> str:
 
 
 def problem(request: Request, error: Exception) -> Response:
-    failure = _failure_of(request, error)
+    failure = _failure_of(error)
     status = STATUS[failure.code]
     ticket = new_id() if status == 500 else None
     if ticket:
@@ -82,22 +81,17 @@ def problem(request: Request, error: Exception) -> Response:
         ProblemProperties(failure.code, failure.retryable),
         ticket,
     )
-    headers = {"Retry-After": "1"} if status == 503 else getattr(error, "headers", None)
+    headers = {"Retry-After": "1"} if status == 503 else None
     return Response(encode(content), status, headers, "application/problem+json")
 
 
-def _failure_of(request: Request, error: Exception) -> Failure:
+def _failure_of(error: Exception) -> Failure:
     match error:
         case Refused():
             return error.failure
         case Unavailable():
             logger.warning("the database is unavailable: %s", error)
             return Failure.of(Code.UNAVAILABLE, "the database is unavailable")
-        case ClientDisconnect():
-            return Failure.of(Code.BAD_REQUEST, "the body was cut short")
-        case HTTPException(status_code=404 | 405 as status):
-            code = Code.NOT_FOUND if status == 404 else Code.METHOD_NOT_ALLOWED
-            return Failure.of(code, f"there is no {request.method} {quote(_path(request))}")
     return Failure.of(Code.SERVER_ERROR, "the request failed; the server's log has its ticket")
 
 

@@ -1,10 +1,10 @@
 """A route is declared once, for both the router and the OpenAPI document.
 
-Handlers read their own parameters: injection would cost a third of the writes per second.
+Handlers read their own parameters, as injection is slow.
 """
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from starlette.requests import Request
@@ -26,13 +26,16 @@ class Parameter:
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Route:
     method: str
-    path: str  # under the context path
+    path: str
     handler: Handler  # its docstring describes the route
-    tag: str
+    tag: str = ""
     parameters: Sequence[Parameter] = ()
     example: Any = None  # of the request's body, if it has one
     returns: Any = Any  # the type of the response's body
     media_type: str = "application/json"
+
+    def under(self, context_path: str) -> "Route":
+        return replace(self, path=context_path + self.path)
 
 
 class Routes(list[Route]):

@@ -13,6 +13,7 @@ from itertools import count, groupby
 
 import msgspec
 from aiokafka import AIOKafkaConsumer
+from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 from faststream.kafka import KafkaBroker, TopicPartition
 
@@ -54,7 +55,10 @@ class KafkaBus(Mailbox):
         self._posting = Tasks()
         self.on(Replied, self._replied)
 
-    async def execute(self, command: commands.Command) -> Reply:
+    def send(self, command: commands.Command) -> asyncio.Future[Reply]:
+        return asyncio.create_task(self._ask(command))
+
+    async def _ask(self, command: commands.Command) -> Reply:
         ticket = str(next(self._tickets))
         key = getattr(command, "entity_id", None) or command.id
         header = (TICKET_HEADER, f"{self.address}/{ticket}".encode())
@@ -151,27 +155,32 @@ class KafkaBus(Mailbox):
 @asynccontextmanager
 async def open_kafka(servers: str, prefix: str) -> AsyncIterator[KafkaBus]:
     topics = Topics.under(prefix)
-    broker = KafkaBroker(servers.split(","), client_id="waystate", logger=None)
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(broker.stop)
+        admin = AIOKafkaAdminClient(bootstrap_servers=servers.split(","), client_id="waystate")
+        stack.push_async_callback(admin.close)
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT_S):
-                await broker.connect()
+                await admin.start()
         except (KafkaError, TimeoutError, ValueError, OverflowError):
             raise CannotStart(f"cannot reach Kafka at {servers}") from None
+        # Producing is the senders' job, as FastStream cannot replace a producer that has wedged.
+        broker = KafkaBroker(
+            servers.split(","), client_id="waystate", consumer_only=True, logger=None
+        )
+        await stack.enter_async_context(broker)
         try:
             async with asyncio.timeout(30):
-                await create_missing(broker.config.admin_client, topics)
-                bus = KafkaBus(broker, servers, topics, await _partitions_of(broker, topics.mail))
+                await create_missing(admin, topics)
+                bus = KafkaBus(broker, servers, topics, await _partitions_of(admin, topics.mail))
                 await stack.enter_async_context(bus.receiving())
         except (KafkaError, TimeoutError) as error:
             raise CannotStart(f"cannot set up the topics at {servers}: {error!r}") from None
         yield bus
 
 
-async def _partitions_of(broker: KafkaBroker, topic: str) -> int:
+async def _partitions_of(admin: AIOKafkaAdminClient, topic: str) -> int:
     while True:  # a new topic takes a moment to show
-        [described] = await broker.config.admin_client.describe_topics([topic])
+        [described] = await admin.describe_topics([topic])
         if described["partitions"]:
             return len(described["partitions"])
         await asyncio.sleep(0.1)

@@ -76,8 +76,8 @@ class Intake:
             await self._in_flight.has_room.wait()
             for record in await poll(consumer):
                 # Tasks start in the order of their creation, which keeps the partition's order.
-                task = self._tasks.spawn(self._handle(record, self._offsets.begin(record)))
-                self._in_flight.hold(len(record.value or b""), until=task)
+                self._tasks.spawn(self._handle(record, self._offsets.begin(record)))
+                self._in_flight.take(len(record.value or b""))
             await asyncio.sleep(0)
 
     async def _handle(self, record: ConsumerRecord, finished: Callable[[], None]) -> None:
@@ -91,6 +91,7 @@ class Intake:
         if reply_to is not None:
             await self._reply(reply_to, record, reply)
         finished()
+        self._in_flight.release(len(record.value or b""))
 
     async def _execute(self, record: ConsumerRecord) -> tuple[Reply, str | None]:
         try:

@@ -38,7 +38,7 @@ class Sender:
     def __init__(self, servers: str, *, best_effort: bool = False) -> None:
         self._best_effort = best_effort
         self._options: dict[str, Any] = {
-            "bootstrap_servers": servers,
+            "bootstrap_servers": servers.split(","),
             "client_id": "waystate",
             "acks": "all",
             "enable_idempotence": not best_effort,

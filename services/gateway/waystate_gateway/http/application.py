@@ -1,0 +1,51 @@
+"""Finds a request's route, and answers whatever its handler raises with a problem."""
+
+import re
+from collections.abc import Sequence
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import compile_path
+from starlette.types import Receive, Scope, Send
+
+from waystate.workflow.errors import Code, Refused, quote
+from waystate_gateway.backend import Backend
+from waystate_gateway.http.responses import problem
+from waystate_gateway.http.routes import Handler, Route
+
+
+class Application:
+    """In place of Starlette's router and middleware, which took a tenth of a write's time."""
+
+    def __init__(self, backend: Backend, routes: Sequence[Route]) -> None:
+        self._backend = backend
+        self._by_method: dict[str, list[tuple[re.Pattern[str], Handler]]] = {}
+        for route in routes:
+            pattern, _, _ = compile_path(route.path)
+            self._by_method.setdefault(route.method, []).append((pattern, route.handler))
+        self._by_method["HEAD"] = self._by_method["GET"]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive)
+        try:
+            response = await self._respond(request)
+        except Exception as error:
+            response = problem(request, error)
+        await response(scope, receive, send)
+
+    async def _respond(self, request: Request) -> Response:
+        method, path = request.scope["method"], request.scope["path"]
+        for pattern, handler in self._by_method.get(method, ()):
+            if found := pattern.fullmatch(path):
+                request.scope["path_params"] = found.groupdict()
+                return await handler(self._backend, request)
+        allowed = [
+            other
+            for other, routes in self._by_method.items()
+            if any(pattern.fullmatch(path) for pattern, _ in routes)
+        ]
+        code = Code.METHOD_NOT_ALLOWED if allowed else Code.NOT_FOUND
+        response = problem(request, Refused(code, f"there is no {method} {quote(path)}"))
+        if allowed:
+            response.headers["Allow"] = ", ".join(allowed)
+        return response

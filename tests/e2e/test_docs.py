@@ -1,0 +1,129 @@
+"""Runs each page's `sh` blocks, and holds their output to the `text` block that follows."""
+
+import re
+import shlex
+import subprocess
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import need_program
+from tests.support.processes import ROOT, WAYSTATE, Process, clean_environment, spare_port
+from waystate.workflow.errors import Code
+from waystate_gateway.app import ROUTES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(text):
+    return re.findall(r"^```(\w+)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+
+
+def is_example(language, code):
+    return language == "sh" and not code.startswith("make ")
+
+
+class Terminal:
+    def __init__(self, folder, stack, env):
+        self._folder, self._stack, self._env = folder, stack, env
+        (folder / "examples").symlink_to(ROOT / "examples")
+        (folder / "variables").touch()
+
+    def run(self, code):
+        if re.match("waystate (serve|worker)", code):
+            started = [self._start(line) for line in code.splitlines()]
+            return "".join(process.wait_until_ready().output for process in started)
+        done = subprocess.run(
+            ["bash", "-ec", f"source variables; set -a\n{code}\nexport -p > variables"],
+            capture_output=True,
+            text=True,
+            timeout=60,
+            cwd=self._folder,
+            env=clean_environment() | self._env,
+        )
+        assert done.returncode == 0, code + done.stderr
+        return done.stdout
+
+    def _start(self, line):
+        _, *arguments = shlex.split(line)
+        env = dict(self._env)
+        if {"engine", "dispatcher", "projector"} & set(arguments):
+            del env["WAYSTATE_HTTP_PORT"]  # as for a reader, who has not set it
+        log = self._folder / f"{uuid.uuid4().hex}.log"
+        ready = "ready: " if arguments[0] == "serve" else "joined "
+        process = Process([WAYSTATE, *arguments], log, ready=ready, env=env, cwd=self._folder)
+        self._stack.callback(process.start().stop)
+        return process
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if any(is_example(*block) for block in blocks(page.read_text()))],
+    ids=lambda page: page.name,
+)
+def test_the_examples_give_the_output_shown(request, tmp_path, page):
+    need_program("curl")
+    text, prefix = page.read_text(), f"docs{uuid.uuid4().hex[:8]}"
+    http, grpc = str(spare_port()), str(spare_port())
+    env = {"WAYSTATE_HTTP_PORT": http, "WAYSTATE_GRPC_PORT": grpc, "WAYSTATE_TOPIC_PREFIX": prefix}
+    env["PATH"] = f"{Path(WAYSTATE).parent}:{clean_environment()['PATH']}"
+    text = text.replace("localhost:8080", f"127.0.0.1:{http}").replace(
+        "localhost:9090", f"127.0.0.1:{grpc}"
+    )
+    if "kcat -b" in text:
+        need_program("kcat")
+    if "localhost:9092" in text:
+        text = text.replace("localhost:9092", request.getfixturevalue("kafka"))
+        text = re.sub(r"waystate(?=\.(commands|events|dead-letters))|my(?=-replies)", prefix, text)
+    if "WAYSTATE_DATABASE" in text:
+        env["WAYSTATE_DATABASE"] = request.getfixturevalue("database")
+
+    checked, output = 0, None
+    with ExitStack() as stack:
+        terminal = Terminal(tmp_path, stack, env)
+        if "```sh\nwaystate serve" not in text:
+            terminal.run("waystate serve")
+        for language, code in blocks(text):
+            if is_example(language, code):
+                output = terminal.run(code)
+            elif language == "text" and output is not None:
+                lines = (".*".join(map(re.escape, line.split("…"))) for line in code.splitlines())
+                assert re.fullmatch(r"\s*".join(lines), output.strip()), (
+                    f"{code}\nbut got\n{output}"
+                )
+                checked += 1
+    assert checked
+
+
+def test_the_python_shown_is_the_example_that_runs():
+    [shown] = [
+        code
+        for language, code in blocks((ROOT / "docs/workers.md").read_text())
+        if language == "python"
+    ]
+    assert shown == (ROOT / "examples/loans/scoring.py").read_text()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M
+            )
+            assert not anchor or anchor in [h.lower().replace(" ", "-") for h in headings], (
+                page,
+                anchor,
+            )
+
+
+def test_every_error_code_and_route_is_in_the_docs():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [code for code in Code if f"`{code}`" not in text] == []
+
+    def shape(route):
+        return re.sub(r"\{[^}]*\}|JSON", "_", route)
+
+    shown = {shape(route) for route in re.findall(r"`([A-Z]+ /[^`?]*)", text)}
+    assert {shape(f"{route.method} {route.path}") for route in ROUTES} - shown == set()

@@ -1,0 +1,22 @@
+"""One contract, held by SQLite and by PostgreSQL."""
+
+import pytest
+
+from waystate.log.event_log import EventLog
+from waystate.log.postgres import open_postgres
+from waystate.log.sqlite import open_sqlite
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+async def databases(request, tmp_path):
+    if request.param == "sqlite":
+        opening = open_sqlite(tmp_path)
+    else:
+        opening = open_postgres(request.getfixturevalue("database"))
+    async with opening as opened:
+        yield opened
+
+
+@pytest.fixture
+async def log(databases):
+    return await EventLog.open(databases[0])

@@ -1,0 +1,146 @@
+import asyncio
+import json
+from contextlib import AsyncExitStack
+
+import pytest
+
+from tests.support.definitions import APPROVAL, manual, processor, workflow
+from waystate.background import running
+from waystate.log import event_log, format
+from waystate.log.catalog import Catalog
+from waystate.log.database import Conflict, Unavailable
+from waystate.log.event_log import Entry, EventLog, Receipt
+from waystate.messages.ids import DEFAULT_TENANT, new_id
+from waystate.messages.reading import read_command
+from waystate.messages.replies import Reply
+from waystate.workflow.calls import Answer
+from waystate.workflow.errors import CannotStart, Code
+from waystate_engine.engine import Engine
+from waystate_engine.store import Store
+
+MODEL = {"name": "m", "version": 1}
+
+
+class Driver:
+    def __init__(self, log):
+        self.answers = asyncio.Queue()
+        self.calls = asyncio.Queue()
+        self.engine = Engine(log, Catalog(log), self._perform)
+
+    async def _perform(self, call):
+        self.calls.put_nowait(call)
+        return await self.answers.get()
+
+    def send(self, kind, delivery=None, **fields):
+        command = read_command(json.dumps({"id": new_id(), "type": kind} | fields).encode())
+        return self.engine.submit(command, delivery or new_id())
+
+    async def create(self, flow=APPROVAL):
+        await self.send("importWorkflows", model=MODEL, data=flow)
+        return (await self.send("create", model=MODEL, data={})).entity_id
+
+
+@pytest.fixture
+async def engines(log):
+    drivers = Driver(log), Driver(log)
+    async with AsyncExitStack() as stack:
+        for driver in drivers:
+            await stack.enter_async_context(driver.engine.running())
+        yield drivers
+
+
+@pytest.fixture
+def engine(engines):
+    return engines[0]
+
+
+WITH_PROCESSOR = workflow(A=[manual("GO", "B", processor("p")), manual("LEAVE", "C")])
+
+
+async def test_an_engine_that_decided_on_a_stale_entity_decides_again(engines):
+    slow, quick = engines
+    entity = await slow.create(WITH_PROCESSOR)
+    going = slow.send("transition", entityId=entity, transition="GO")
+    await slow.calls.get()
+    assert (await quick.send("transition", entityId=entity, transition="LEAVE")).ok
+    slow.answers.put_nowait(Answer())
+    assert (await going).error.code is Code.TRANSITION_NOT_FOUND
+
+
+async def test_a_retryable_refusal_is_repeated_to_a_redelivery_but_not_to_a_retry(engine):
+    entity = await engine.create(WITH_PROCESSOR)
+    command = {"id": "same", "entityId": entity, "transition": "GO"}
+    engine.answers.put_nowait(Answer.failed("gone", Code.COMPUTE_MEMBER_DISCONNECTED))
+    engine.answers.put_nowait(Answer())
+    first = await engine.send("transition", "offset 1", **command)
+    assert not first.ok
+    assert await engine.send("transition", "offset 1", **command) == first
+    second = await engine.send("transition", "offset 2", **command)
+    assert second.ok
+    assert await engine.send("transition", "offset 3", **command) == second
+    assert engine.calls.qsize() == 2
+
+
+async def test_a_commit_whose_confirmation_was_lost_is_not_repeated(engine, log, monkeypatch):
+    entity, append = await engine.create(), log.append
+
+    async def append_and_fail(entries):
+        monkeypatch.undo()
+        await append(entries)
+        raise Unavailable("the connection dropped")
+
+    monkeypatch.setattr(log, "append", append_and_fail)
+    assert (await engine.send("update", entityId=entity, data={})).version == 2
+    assert len([record async for record in log.history(DEFAULT_TENANT, entity)]) == 2
+
+
+async def test_a_fault_in_one_command_spares_the_next(engine):
+    entity = await engine.create(WITH_PROCESSOR)
+    engine.answers.put_nowait("not an answer")
+    broken = engine.send("transition", entityId=entity, transition="GO")
+    after = engine.send("transition", entityId=entity, transition="LEAVE")
+    assert ((await broken).error.code, (await after).state) == (Code.SERVER_ERROR, "C")
+
+
+async def test_refusals_stand_in_the_stream_and_leave_versions_without_gaps(engine, log):
+    entity = await engine.create()
+    for _ in range(120):
+        engine.send("transition", entityId=entity, transition="NOPE")
+    assert (await engine.send("transition", entityId=entity, transition="APPROVE")).version == 2
+    kinds = [type(record).__name__ async for record in log.history(DEFAULT_TENANT, entity)]
+    assert kinds == ["Change", *["Refusal"] * 120, "Change"]
+
+
+async def test_a_page_is_bounded_but_never_ends_inside_a_batch(engine, log, monkeypatch):
+    await engine.create()
+    start = await log.head()
+    member = {"type": "create", "model": MODEL, "data": {}}
+    for _ in range(2):
+        await engine.send("batch", commands=[member] * 5)
+    monkeypatch.setattr(event_log, "PAGE_BYTES", 1)
+    page = await log.changes_after(start)
+    assert [change.remaining for _, change in page.changes] == [4, 3, 2, 1, 0]
+    assert (await log.changes_after(page.end)).end == await log.head()
+
+
+async def test_one_conflict_does_not_fail_its_neighbours_in_the_group(log):
+    def entry(command):
+        return Entry(Receipt(command, 1, b"", None, Reply(command_id=command, ok=True)))
+
+    store = Store(log)
+    async with running(store.run()):
+        await store.commit(entry("c"))
+        outcomes = await asyncio.gather(
+            *map(store.commit, map(entry, "abcde")), return_exceptions=True
+        )
+    assert [type(outcome) for outcome in outcomes] == [type(None)] * 2 + [Conflict] + [
+        type(None)
+    ] * 2
+    assert (await log.snapshot(list("abcde"), [])).receipts.keys() == set("abcde")
+
+
+async def test_a_store_of_a_newer_format_is_refused(log):
+    newer = f"UPDATE waystate_format SET version = {format.FORMAT_VERSION + 1}"
+    await log.database.write(lambda session: session.execute(newer))
+    with pytest.raises(CannotStart, match="newer Waystate"):
+        await EventLog.open(log.database)

@@ -290,6 +290,8 @@ class _Run:
         return Refused(Code.TRANSITION_NOT_FOUND, f"transition {problem}; available: {others}")
 
     def _cancelled(self, reason: str) -> Refused:
+        last = ", ".join(quote(move.name) for move in self._moves[-4:])
+        reason = f"{reason}; the last transitions were {last}"
         self._note(EventType.CANCEL, f"State machine aborted: {reason}")
         return Refused(Code.WORKFLOW_FAILED, f"state machine aborted: {reason}")
 

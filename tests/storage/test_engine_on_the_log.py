@@ -1,52 +1,29 @@
 import asyncio
-import json
-from contextlib import AsyncExitStack
 
 import pytest
 
-from tests.support.definitions import APPROVAL, manual, processor, workflow
+from tests.storage.driver import MODEL, Driver
+from tests.support.definitions import auto, manual, processor, workflow
 from waystate.background import running
-from waystate.log import event_log, format
+from waystate.log import event_log, format, history
 from waystate.log.catalog import Catalog
 from waystate.log.database import Conflict, Unavailable
-from waystate.log.event_log import Entry, EventLog, Receipt
-from waystate.messages.ids import DEFAULT_TENANT, new_id
-from waystate.messages.reading import read_command
+from waystate.log.event_log import Entry, EventLog, Receipt, Writes
+from waystate.messages.ids import DEFAULT_TENANT
 from waystate.messages.replies import Reply
 from waystate.workflow.calls import Answer
+from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import CannotStart, Code
-from waystate_engine.engine import Engine
 from waystate_engine.store import Store
-
-MODEL = {"name": "m", "version": 1}
-
-
-class Driver:
-    def __init__(self, log):
-        self.answers = asyncio.Queue()
-        self.calls = asyncio.Queue()
-        self.engine = Engine(log, Catalog(log), self._perform)
-
-    async def _perform(self, call):
-        self.calls.put_nowait(call)
-        return await self.answers.get()
-
-    def send(self, kind, delivery=None, **fields):
-        command = read_command(json.dumps({"id": new_id(), "type": kind} | fields).encode())
-        return self.engine.submit(command, delivery or new_id())
-
-    async def create(self, flow=APPROVAL):
-        await self.send("importWorkflows", model=MODEL, data=flow)
-        return (await self.send("create", model=MODEL, data={})).entity_id
 
 
 @pytest.fixture
-async def engines(log):
-    drivers = Driver(log), Driver(log)
-    async with AsyncExitStack() as stack:
-        for driver in drivers:
-            await stack.enter_async_context(driver.engine.running())
-        yield drivers
+async def engines(log, databases):
+    async with (
+        Driver(log, databases[1]).running(with_projector=True) as first,
+        Driver(log, databases[1]).running() as second,
+    ):
+        yield first, second
 
 
 @pytest.fixture
@@ -91,7 +68,9 @@ async def test_a_commit_whose_confirmation_was_lost_is_not_repeated(engine, log,
 
     monkeypatch.setattr(log, "append", append_and_fail)
     assert (await engine.send("update", entityId=entity, data={})).version == 2
-    assert len([record async for record in log.history(DEFAULT_TENANT, entity)]) == 2
+    assert (
+        len([record async for record in history.records(log.database, DEFAULT_TENANT, entity)]) == 2
+    )
 
 
 async def test_a_fault_in_one_command_spares_the_next(engine):
@@ -107,7 +86,10 @@ async def test_refusals_stand_in_the_stream_and_leave_versions_without_gaps(engi
     for _ in range(120):
         engine.send("transition", entityId=entity, transition="NOPE")
     assert (await engine.send("transition", entityId=entity, transition="APPROVE")).version == 2
-    kinds = [type(record).__name__ async for record in log.history(DEFAULT_TENANT, entity)]
+    kinds = [
+        type(record).__name__
+        async for record in history.records(log.database, DEFAULT_TENANT, entity)
+    ]
     assert kinds == ["Change", *["Refusal"] * 120, "Change"]
 
 
@@ -125,7 +107,7 @@ async def test_a_page_is_bounded_but_never_ends_inside_a_batch(engine, log, monk
 
 async def test_one_conflict_does_not_fail_its_neighbours_in_the_group(log):
     def entry(command):
-        return Entry(Receipt(command, 1, b"", None, Reply(command_id=command, ok=True)))
+        return Entry(Receipt(command, 1, b"", None, Reply(command_id=command, ok=True)), Writes())
 
     store = Store(log)
     async with running(store.run()):
@@ -144,3 +126,58 @@ async def test_a_store_of_a_newer_format_is_refused(log):
     await log.database.write(lambda session: session.execute(newer))
     with pytest.raises(CannotStart, match="newer Waystate"):
         await EventLog.open(log.database)
+
+
+async def lock_model(engine, sample, *steps):
+    for kind, fields in [("importSample", {"data": sample}), *steps, ("lockModel", {})]:
+        assert (await engine.send(kind, model=MODEL, **fields)).ok
+
+
+async def test_extensions_from_two_engines_converge_and_call_each_processor_once(engines, log):
+    await engines[0].send(
+        "importWorkflows", model=MODEL, data=workflow(A=[auto("GO", "B", processor("p"))])
+    )
+    await lock_model(engines[0], {}, ("setChangeLevel", {"changeLevel": "STRUCTURAL"}))
+    writes = []
+    for n in range(30):
+        engines[n % 2].answers.put_nowait(Answer())
+        writes.append(engines[n % 2].send("create", model=MODEL, data={f"f{n}": n}))
+    assert all(reply.ok for reply in await asyncio.wait_for(asyncio.gather(*writes), 30))
+    definitions = await Catalog(log).get(DEFAULT_TENANT, ModelKey(**MODEL))
+    assert definitions.structure.schema.fields.keys() == {f"f{n}" for n in range(30)}
+
+
+async def test_of_entities_that_race_for_a_unique_value_one_gets_it(engines):
+    keys = {"uniqueKeys": [{"id": "email", "fields": ["$.email"]}]}
+    await lock_model(engines[0], {"email": ""}, ("setUniqueKeys", keys))
+    writes = (engines[n % 2].send("create", model=MODEL, data={"email": "x"}) for n in range(20))
+    codes = sorted(
+        reply.error.code if reply.error else "" for reply in await asyncio.gather(*writes)
+    )
+    assert codes == ["", *[Code.UNIQUE_VIOLATION] * 19]
+
+
+async def test_an_entity_cannot_slip_into_a_model_that_was_unlocked_meanwhile(engines):
+    slow, admin = engines
+    await slow.send(
+        "importWorkflows", model=MODEL, data=workflow(A=[auto("GO", "B", processor("p"))])
+    )
+    await lock_model(slow, {})
+    creating = slow.send("create", model=MODEL, data={})
+    await slow.calls.get()
+    assert (await admin.send("unlockModel", model=MODEL)).ok
+    slow.answers.put_nowait(Answer())
+    assert (await creating).error.code is Code.MODEL_NOT_LOCKED
+
+
+async def test_a_model_cannot_be_deleted_under_an_entity_that_came_meanwhile(engines, monkeypatch):
+    writer, admin = engines
+    await lock_model(writer, {})
+
+    async def find_nothing_then_create(*_):
+        monkeypatch.undo()
+        assert (await writer.send("create", model=MODEL, data={})).ok
+        return await admin.queries.find("nobody", ModelKey(**MODEL), None)
+
+    monkeypatch.setattr(admin.queries, "find", find_nothing_then_create)
+    assert (await admin.send("deleteModel", model=MODEL)).error.code is Code.MODEL_CONFLICT

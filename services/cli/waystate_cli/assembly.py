@@ -1,13 +1,15 @@
 """The composition root: one process, with the roles that its settings ask for.
 
-Parts stop in the reverse of the order in which they start here. Kafka's and PostgreSQL's libraries
-are imported only when used, which saves an embedded server a second and 30 MB.
+Parts stop in the reverse of the order in which they start here. The libraries for Kafka, PostgreSQL
+and tokens are imported only when used, so that an embedded server starts quickly.
 """
 
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from waystate.auth import Authenticator, NoAuthentication
 from waystate.background import running
 from waystate.bus import Bus
 from waystate.bus.local import LocalBus
@@ -18,18 +20,24 @@ from waystate.log.sqlite import open_sqlite
 from waystate.workflow.errors import CannotStart
 from waystate_cli import listeners
 from waystate_cli.loading import load_workers
-from waystate_cli.settings import DEFAULT_HTTP_PORT, Role, Settings
+from waystate_cli.settings import DEFAULT_HTTP_PORT, Auth, Role, Settings, is_loopback
 from waystate_dispatcher.hub import Hub
 from waystate_dispatcher.in_process import InProcess
 from waystate_dispatcher.router import Router
 from waystate_dispatcher.streaming import WorkerStreams
+from waystate_engine.attempt import Surroundings
 from waystate_engine.engine import Engine
 from waystate_engine.relay import Relay
 from waystate_engine.timers import Timers
 from waystate_gateway.app import gateway_app, health_app
 from waystate_gateway.backend import Backend
+from waystate_gateway.http.guard import HostGuard
+from waystate_gateway.rpc.service import EntityService
 from waystate_projector.projector import Projector, prepare_views
 from waystate_projector.queries import Queries
+
+if TYPE_CHECKING:
+    from waystate.auth.issuer import Issuer
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +50,8 @@ class Addresses:
 async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
     roles = settings.roles
     in_process = InProcess([worker for app in settings.apps for worker in load_workers(app)])
+    access, certificate, key = _access(settings), settings.tls_cert, settings.tls_key
+    tls = listeners.Tls(certificate, key) if certificate and key else None
     async with AsyncExitStack() as stack:
         start = stack.enter_async_context
         http = grpc = None
@@ -57,31 +67,41 @@ async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
         )
 
         log, views = await start(_storage(settings))
-        catalog = Catalog(log)
         bus = await start(_bus(settings, log))
+        catalog, queries = Catalog(log), Queries(log, views)
+        backend = Backend(bus, log, catalog, queries, settings.command_timeout_s, *access)
+        await start(running(backend.time_out_commands()))
+        stack.push_async_callback(queries.snapshots.tasks.stop)
 
         if Role.PROJECTOR in roles:
             await start(running(Projector(log, views).run()))
         if grpc:
             hub = Hub(bus)
             await start(running(hub.run()))
-            streams = WorkerStreams(hub, settings.keep_alive_s)
-            await start(listeners.serving_grpc(streams.methods(), grpc))
+            streams = WorkerStreams(hub, backend.authenticator, settings.keep_alive_s)
+            methods = streams.methods() | EntityService(backend).methods()
+            await start(listeners.serving_grpc(methods, grpc, tls))
         if Role.ENGINE in roles:
             router = Router(bus, in_process, settings.dispatch_wait_s)
-            engine = Engine(
-                log, catalog, router.perform, max_state_visits=settings.max_state_visits
-            )
+            around = Surroundings(log, catalog, router.perform, queries.find)
+            engine = Engine(around, max_state_visits=settings.max_state_visits)
             await start(engine.running())
             await start(running(router.run(), Timers(log.database, engine).run()))
             await start(bus.delivering_to(engine.submit))
         if http:
-            backend = Backend(bus, log, catalog, Queries(log, views), settings.command_timeout_s)
-            await start(running(backend.time_out_commands()))
             app = gateway_app if Role.GATEWAY in roles else health_app
-            await start(listeners.serving_http(app(backend, settings.context_path), http))
+            await start(listeners.serving_http(app(backend, settings.context_path), http, tls))
             stack.callback(backend.stopping.set)
         yield addresses
+
+
+def _access(settings: Settings) -> "tuple[Authenticator, Issuer | None, HostGuard | None]":
+    if settings.auth is Auth.OFF:
+        guard = HostGuard(settings.allowed_hosts, any_address=not is_loopback(settings.host))
+        return NoAuthentication(), None, guard
+    from waystate_cli.authentication import tokens_from_environment
+
+    return *tokens_from_environment(), None
 
 
 @asynccontextmanager

@@ -3,15 +3,19 @@
 import asyncio
 import os
 import socket
+import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import grpc
 import uvicorn
+from grpc_reflection.v1alpha import reflection
 from starlette.types import ASGIApp
 
-from waystate.worker.envelope import CHANNEL_OPTIONS, SERVICE
+from waystate.worker.envelope import CHANNEL_OPTIONS, POOL, SERVICE
 from waystate.workflow.errors import CannotStart
 
 
@@ -34,6 +38,23 @@ def address_of(listening: socket.socket) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+@dataclass(frozen=True, slots=True)
+class Tls:
+    certificate: Path
+    key: Path
+
+    def __post_init__(self) -> None:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.certificate, self.key, "")
+        except OSError as error:
+            raise CannotStart(
+                f"cannot use {self.certificate} and {self.key} for TLS: {error}"
+            ) from None
+
+    def for_grpc(self) -> Any:
+        return grpc.ssl_server_credentials([(self.key.read_bytes(), self.certificate.read_bytes())])
+
+
 class _Uvicorn(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -41,9 +62,13 @@ class _Uvicorn(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving_http(app: ASGIApp, listening: socket.socket) -> AsyncIterator[None]:
+async def serving_http(
+    app: ASGIApp, listening: socket.socket, tls: Tls | None
+) -> AsyncIterator[None]:
     config = uvicorn.Config(
         app,
+        ssl_certfile=tls.certificate if tls else None,
+        ssl_keyfile=tls.key if tls else None,
         ws="none",
         lifespan="off",
         log_config=None,
@@ -63,7 +88,9 @@ async def serving_http(app: ASGIApp, listening: socket.socket) -> AsyncIterator[
 
 
 @asynccontextmanager
-async def serving_grpc(methods: dict[str, Any], reserved: socket.socket) -> AsyncIterator[None]:
+async def serving_grpc(
+    methods: dict[str, Any], reserved: socket.socket, tls: Tls | None
+) -> AsyncIterator[None]:
     server = grpc.aio.server(
         handlers=[grpc.method_handlers_generic_handler(SERVICE, methods)],
         options=[
@@ -72,10 +99,14 @@ async def serving_grpc(methods: dict[str, Any], reserved: socket.socket) -> Asyn
             ("grpc.http2.min_ping_interval_without_data_ms", 5000),
         ],
     )
+    reflection.enable_server_reflection([SERVICE], server, POOL)
     address = address_of(reserved)
     reserved.close()  # gRPC binds its own
     try:
-        server.add_insecure_port(address)
+        if tls:
+            server.add_secure_port(address, tls.for_grpc())
+        else:
+            server.add_insecure_port(address)
     except RuntimeError:
         raise CannotStart(f"cannot listen on {address}; check --grpc-port") from None
     await server.start()

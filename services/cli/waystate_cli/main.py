@@ -11,7 +11,7 @@ import typer
 
 from waystate.workflow.errors import CannotStart
 from waystate_cli.process import logger, run_until_stopped, settle
-from waystate_cli.settings import DEFAULT_HTTP_PORT, Role, Settings, seconds
+from waystate_cli.settings import DEFAULT_HTTP_PORT, Auth, Role, Settings, seconds
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -29,6 +29,13 @@ def _duration(name: str, text: str, *aliases: str) -> Any:
             raise typer.BadParameter(str(error)) from None
 
     return _option(name, text, *aliases, parser=parse, metavar="SECONDS")
+
+
+def _auth(given: str) -> Auth:
+    try:
+        return Auth.OFF if given == "mock" else Auth(given)  # Cyoda's word for it
+    except ValueError:
+        raise typer.BadParameter(f"{given!r} is neither off nor jwt") from None
 
 
 def _print_version(asked: bool) -> None:
@@ -116,12 +123,31 @@ def serve(
     command_timeout: Annotated[
         float, _duration("command-timeout", "How long a request waits for the engine's reply.")
     ] = Settings.command_timeout_s,
+    auth: Annotated[
+        Auth,
+        _option("auth", "jwt requires tokens.", "CYODA_IAM_MODE", parser=_auth, metavar="off|jwt"),
+    ] = Settings.auth,
+    insecure: Annotated[
+        bool, _option("insecure", "Listen beyond this machine although --auth is off.")
+    ] = False,
+    allowed_hosts: Annotated[
+        list[str] | None,
+        _option(
+            "allowed-host",
+            "A name of this server, for --auth off. May be repeated.",
+            metavar="NAME",
+        ),
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, _option("tls-cert", "A PEM certificate for both ports.")
+    ] = None,
+    tls_key: Annotated[Path | None, _option("tls-key", "Its PEM key.")] = None,
 ) -> None:
     """Run the server: in one process on SQLite, or by role on Kafka and PostgreSQL."""
 
     async def main() -> None:
-        if os.environ.get("CYODA_IAM_MODE", "mock") != "mock":
-            raise CannotStart("CYODA_IAM_MODE asks for authentication, which Waystate lacks")
+        if os.environ.get("CYODA_REQUIRE_JWT", "").lower() in ("1", "true") and auth is Auth.OFF:
+            raise CannotStart("CYODA_REQUIRE_JWT is set, and --auth is off")
         settings = Settings(
             roles=frozenset(roles or Role),
             data=data,
@@ -137,6 +163,11 @@ def serve(
             dispatch_wait_s=dispatch_wait,
             keep_alive_s=keep_alive,
             command_timeout_s=command_timeout,
+            auth=auth,
+            insecure=insecure,
+            allowed_hosts=tuple(allowed_hosts or ()),
+            tls_cert=tls_cert,
+            tls_key=tls_key,
         )
         from waystate_cli.assembly import assembled
 
@@ -144,9 +175,9 @@ def serve(
             settle()
             parts = [", ".join(role for role in Role if role in settings.roles)]
             if addresses.http:
-                parts.append(f"API at http://{addresses.http}/docs")
+                parts.append(f"API at http{'s' if tls_cert else ''}://{addresses.http}/docs")
             if addresses.grpc:
-                parts.append(f"workers at {addresses.grpc}")
+                parts.append(f"gRPC at {addresses.grpc}")
             logger.info("ready: %s", "; ".join(parts))
             await asyncio.Future()
 
@@ -159,15 +190,43 @@ def worker(
     dispatcher: Annotated[
         str, _option("dispatcher", "The dispatcher's gRPC port.", metavar="HOST:PORT")
     ] = f"{Settings.host}:{Settings.grpc_port}",
+    token: Annotated[str | None, _option("token", "A token with ROLE_M2M.")] = None,
+    token_url: Annotated[
+        str | None,
+        _option(
+            "token-url",
+            "Gets tokens here, for WAYSTATE_CLIENT_ID and WAYSTATE_CLIENT_SECRET.",
+            metavar="URL",
+        ),
+    ] = None,
+    tls: Annotated[bool, _option("tls", "Connect with TLS.")] = False,
+    tls_ca: Annotated[
+        Path | None,
+        _option("tls-ca", "Connect with TLS, and trust this PEM.", exists=True, dir_okay=False),
+    ] = None,
 ) -> None:
     """Connect a module's processors and criteria to a dispatcher."""
 
     async def main() -> None:
+        from waystate_cli.client_credentials import ClientCredentials
         from waystate_cli.loading import load_workers
 
         if not re.fullmatch(r"[^/]+:\d{1,5}", dispatcher):
             raise CannotStart(f"--dispatcher takes HOST:PORT, not {dispatcher!r}")
-        await asyncio.gather(*(one.serve(dispatcher) for one in load_workers(module)))
+        credentials: str | ClientCredentials | None = token
+        if token_url:
+            client_id, secret = map(
+                os.environ.get, ("WAYSTATE_CLIENT_ID", "WAYSTATE_CLIENT_SECRET")
+            )
+            if not (client_id and secret and re.match("https?://", token_url)):
+                raise CannotStart(
+                    "--token-url takes a URL, and needs WAYSTATE_CLIENT_ID and _SECRET"
+                )
+            credentials = ClientCredentials(token_url, client_id, secret, tls_ca)
+        workers = load_workers(module)
+        await asyncio.gather(
+            *(w.serve(dispatcher, token=credentials, tls=tls_ca or tls) for w in workers)
+        )
 
     run_until_stopped(main)
 

@@ -1,5 +1,6 @@
 """How one process is set up."""
 
+import ipaddress
 import re
 from dataclasses import dataclass
 from enum import StrEnum
@@ -13,6 +14,11 @@ class Role(StrEnum):
     ENGINE = "engine"
     DISPATCHER = "dispatcher"
     PROJECTOR = "projector"
+
+
+class Auth(StrEnum):
+    OFF = "off"
+    JWT = "jwt"
 
 
 DEFAULT_HTTP_PORT = 8080
@@ -34,6 +40,11 @@ class Settings:
     dispatch_wait_s: float = 5
     keep_alive_s: float = 10
     command_timeout_s: float = 120
+    auth: Auth = Auth.OFF
+    insecure: bool = False
+    allowed_hosts: tuple[str, ...] = ()
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
 
     def __post_init__(self) -> None:
         if self.roles != frozenset(Role) and not (self.kafka and self.database):
@@ -47,8 +58,22 @@ class Settings:
             raise CannotStart("--database takes a postgresql:// URL; for SQLite, use --data DIR")
         if not re.fullmatch(r"(/[\w.~-]+)*", self.context_path):
             raise CannotStart("--context-path must look like /api, or be empty")
+        if self.auth is Auth.OFF and not (self.insecure or is_loopback(self.host)):
+            raise CannotStart(
+                f"anyone who reaches {self.host!r} could read and change everything; "
+                "give --auth jwt, or --insecure to allow that"
+            )
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise CannotStart("give both --tls-cert and --tls-key, or neither")
         if self.keep_alive_s <= 0 or self.command_timeout_s <= 0:
             raise CannotStart("--keep-alive and --command-timeout must be above zero")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 _UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}

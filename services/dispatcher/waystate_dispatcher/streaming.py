@@ -7,9 +7,11 @@ from typing import Any
 import grpc
 import msgspec
 
+from waystate.auth import EVERYONE, Authenticator
 from waystate.background import first_of
-from waystate.messages.ids import DEFAULT_TENANT, new_id
+from waystate.messages.ids import ROLE_M2M, new_id
 from waystate.worker import protocol
+from waystate.worker.admission import admit
 from waystate.worker.envelope import CloudEvent, payload_of, wrap
 from waystate.workflow.errors import quote
 from waystate_dispatcher.hub import Hub, Member
@@ -21,7 +23,8 @@ logger = logging.getLogger("waystate")
 
 
 class WorkerStreams:
-    def __init__(self, hub: Hub, keep_alive_s: float) -> None:
+    def __init__(self, hub: Hub, authenticator: Authenticator, keep_alive_s: float) -> None:
+        self._authenticator = authenticator
         self._hub = hub
         self._keep_alive_s = keep_alive_s
 
@@ -52,6 +55,7 @@ class WorkerStreams:
         await stream.abort(grpc.StatusCode.DEADLINE_EXCEEDED, "keep-alive timeout")
 
     async def _admit(self, stream: Any) -> Member:
+        caller = await admit(self._authenticator, stream, ROLE_M2M)
         invalid = grpc.StatusCode.INVALID_ARGUMENT
         try:
             event = await self._next_event(stream)
@@ -66,9 +70,11 @@ class WorkerStreams:
         tags = frozenset(tag.strip() for tag in join.tags or ())
         if len(",".join(tags)) > _MAX_TAGS_LENGTH:
             await stream.abort(invalid, f"the tags are over {_MAX_TAGS_LENGTH} characters long")
-        if (tenant := join.joined_legal_entity_id) and tenant != DEFAULT_TENANT:
+        # That is what Cyoda calls the tenant when its authentication is off.
+        alias = "mock-tenant" if caller is EVERYONE else None
+        if (tenant := join.joined_legal_entity_id) and tenant not in (caller.tenant, alias):
             await stream.abort(grpc.StatusCode.PERMISSION_DENIED, f"cannot join {quote(tenant)}")
-        return Member(DEFAULT_TENANT, tags)
+        return Member(caller.tenant, tags)
 
     async def _next_event(self, stream: Any) -> Any:
         async with asyncio.timeout(self._keep_alive_s * _MISSED_KEEP_ALIVES):

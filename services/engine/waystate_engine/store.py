@@ -32,7 +32,9 @@ class Store:
 
     def commit(self, entry: Entry) -> Awaitable[None]:
         """Returns once the entry is on disk. Raises Conflict if another engine came first."""
-        return self._commits.submit(entry, sum(len(record.state) for record in entry.records))
+        return self._commits.submit(
+            entry, sum(len(record.state) for record in entry.writes.records)
+        )
 
     async def _read(self, wanted: list[_Wanted]) -> Sequence[Snapshot | Exception]:
         async def read(some: list[_Wanted]) -> Snapshot:

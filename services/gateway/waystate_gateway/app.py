@@ -3,17 +3,35 @@
 from starlette.types import ASGIApp
 
 from waystate_gateway.backend import Backend
-from waystate_gateway.cyoda import audit, reads, workflows, writes
+from waystate_gateway.cyoda import (
+    audit,
+    messages,
+    models,
+    oauth,
+    reads,
+    searches,
+    statistics,
+    workflows,
+    writes,
+)
 from waystate_gateway.http.application import Application
 from waystate_gateway.http.openapi import documentation
-from waystate_gateway.own import events, health
+from waystate_gateway.own import events, health, indexes
 
 # The first route that fits a path gets it.
 ROUTES = [
     *writes.routes,
+    *statistics.routes,
     *reads.routes,
+    *searches.routes,
     *workflows.routes,
+    *models.routes,
+    *models.changing,
+    *indexes.routes,
     *audit.routes,
+    *messages.routes,
+    *messages.changing,
+    *oauth.routes,
     *events.routes,
     *health.routes,
 ]

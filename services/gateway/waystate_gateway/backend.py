@@ -3,14 +3,23 @@
 import asyncio
 import time
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
+from waystate.auth import Authenticator, Caller
 from waystate.bus import Bus
 from waystate.log.catalog import Catalog
 from waystate.log.event_log import EventLog
-from waystate.messages.commands import Command
+from waystate.messages.commands import Command, DeleteAll, OnModel
+from waystate.messages.ids import ROLE_ADMIN, new_id
 from waystate.messages.replies import Reply
 from waystate.workflow.errors import Code, Refused, quote
+from waystate_gateway.http.guard import HostGuard
 from waystate_projector.queries import Queries
+
+if TYPE_CHECKING:  # its libraries are loaded only when tokens are on
+    from waystate.auth.issuer import Issuer
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,11 +29,23 @@ class Backend:
     catalog: Catalog
     queries: Queries
     command_timeout_s: float
+    authenticator: Authenticator
+    issuer: "Issuer | None" = None
+    guard: HostGuard | None = None  # with authentication off
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     _sent_at: dict[asyncio.Future[Reply], float] = field(default_factory=dict)
 
-    async def execute(self, command: Command) -> Reply:
-        """Returns only a reply that is ok."""
+    async def execute(self, caller: Caller, command: Command, command_id: str | None) -> Reply:
+        """Sends the command as the caller's. Returns only a reply that is ok."""
+        if isinstance(command, OnModel) and not isinstance(command, DeleteAll):
+            caller.require(ROLE_ADMIN)
+        command = replace(
+            command,
+            id=command_id or new_id(),
+            tenant=caller.tenant,
+            user=caller.user,
+            roles=caller.roles,
+        )
         awaited = self.bus.send(command)
         self._sent_at[awaited] = time.monotonic()
         try:

@@ -1,74 +1,171 @@
 """Reads from the views. Each one sees every write that was acknowledged before it began."""
 
-import asyncio
+import heapq
 import time
-from collections.abc import AsyncIterator
-from functools import partial
+from collections import Counter
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from typing import Any, NamedTuple
 
 from waystate.background import wait_at_most
-from waystate.log.database import Database, Row, Session
-from waystate.log.event_log import EventLog, within_budget
-from waystate.workflow import conditions
+from waystate.log import history
+from waystate.log.database import Database
+from waystate.log.event_log import EventLog
+from waystate.workflow import times
+from waystate.workflow.conditions import Condition
 from waystate.workflow.entity import Entity, ModelKey
 from waystate.workflow.errors import Code, Refused
 from waystate_projector import tables
+from waystate_projector.grouping import MAX_GROUPS, Grouping, Tally
+from waystate_projector.scanning import LAST_ID, Hit, Scanner, Search, fetch
+from waystate_projector.snapshots import CANCELLED, RUNNING, Snapshot, Snapshots
+from waystate_projector.sorting import Sort, parse_sorts, rank
+
+# All that the gateway may use of the projector.
+__all__ = [
+    "CANCELLED",
+    "MAX_GROUPS",
+    "RUNNING",
+    "Grouping",
+    "ModelSummary",
+    "Pages",
+    "Queries",
+    "Search",
+    "Snapshot",
+    "Sort",
+    "parse_sorts",
+]
+
+Pages = AsyncGenerator[list[Entity], None]
 
 _CATCH_UP_S = 10
-_PAGE_ROWS = 200
+
+
+class ModelSummary(NamedTuple):
+    model: ModelKey
+    state: str
+    updated: int
 
 
 class Queries:
     def __init__(self, log: EventLog, views: Database) -> None:
         self._log = log
         self._views = views
-        self._advanced = views.bell(tables.ADVANCED)
+        self.snapshots = Snapshots(views, self._load)
 
     async def entity(self, tenant: str, entity_id: str) -> Entity:
         await self._catch_up()
-        sql = f"SELECT {tables.COLUMNS} FROM waystate_entities WHERE tenant = ? AND id = ?"
+        sql = f"SELECT {tables.COLUMNS} FROM {tables.LIVE} WHERE tenant = ? AND id = ?"
         for row in await self._views.read(lambda s: s.execute(sql, (tenant, entity_id))):
             return tables.entity_of(row)
         raise Refused(Code.ENTITY_NOT_FOUND, f"entity {entity_id} not found")
 
-    async def entities(
-        self,
-        tenant: str,
-        model: ModelKey,
-        *,
-        limit: int,
-        skip: int = 0,
-        condition: conditions.Condition | None = None,
-    ) -> AsyncIterator[list[Entity]]:
-        """In the order of their ids, a few at a time, so that memory stays flat."""
-        await self._catch_up()
-        return self._scan(tenant, model, limit, skip, condition)
+    async def find(self, tenant: str, model: ModelKey, condition: Condition | None) -> Pages:
+        return await self._all(Search(tenant, model, condition))
 
-    async def _scan(
-        self,
-        tenant: str,
-        model: ModelKey,
-        limit: int,
-        skip: int,
-        condition: conditions.Condition | None,
-    ) -> AsyncIterator[list[Entity]]:
+    async def search(
+        self, search: Search, *, limit: int, skip: int = 0, sorts: Sequence[Sort] = ()
+    ) -> Pages:
+        """A few at a time. A sort holds the ids of `skip + limit` entities, and no more."""
+        await self._catch_up()
         after = ""
-        while limit > 0:
-            key = (tenant, model.name, model.version, after)
-            rows = await self._views.read(partial(_page, key, skip))
-            if not rows:
-                return
-            page = [tables.entity_of(row) for row in rows]
-            found = [e for e in page if condition is None or _matches(condition, e)][:limit]
-            if found:
-                yield found
-            after, skip, limit = page[-1].id, 0, limit - len(found)
-            await asyncio.sleep(0)  # a long scan must not hold up writes
+        if skip and not sorts and search.condition is None and search.at is None:
+            after, skip = await self._id_at(search, skip - 1), 0
+        pages = Scanner(self._log.database, self._views, search).pages(after)
+        if not sorts:
+            return _window(pages, skip, limit)
+        best: list[tuple[bytes, Hit]] = []
+        async for page in pages:
+            best += ((rank(e, sorts), Hit(e.id, e.updated, len(e.data))) for e in page)
+            if len(best) > 2 * (skip + limit):
+                best = heapq.nsmallest(skip + limit, best)
+        return self._load(search.tenant, [hit for _, hit in sorted(best)[skip : skip + limit]])
+
+    async def start_snapshot(self, search: Search, sorts: Sequence[Sort]) -> str:
+        pages = await self._all(search)
+        if search.at is None:
+            now = "SELECT position, latest_time FROM waystate_views"
+            [(position, latest)] = await self._views.read(lambda session: session.execute(now))
+            pages = self._frozen(pages, search, position, max(latest, times.now()))
+        return await self.snapshots.start(search.tenant, pages, sorts)
+
+    async def grouped(self, search: Search, grouping: Grouping) -> list[dict[str, Any]]:
+        tally = Tally(grouping)
+        async for page in await self._all(search):
+            tally.add(page)
+        return tally.rows()
+
+    async def count_by_state(self, search: Search) -> dict[str, int]:
+        if search.at is not None or search.condition is not None:
+            counts = Counter[str]()
+            async for page in await self._all(search):
+                counts.update(entity.state for entity in page)
+            return dict(sorted(counts.items()))
+        await self._catch_up()
+        sql = f"SELECT state, count(*) FROM {tables.LIVE} WHERE {tables.OF_MODEL} GROUP BY state"
+        rows = await self._views.scan(lambda session: session.execute(sql, _model_of(search)))
+        return dict(sorted(rows))
+
+    async def models(self, tenant: str) -> list[ModelSummary]:
+        await self._catch_up()
+        sql = """SELECT model, model_version, state, updated FROM waystate_models
+            WHERE tenant = ? ORDER BY model, model_version"""
+        rows = await self._views.read(lambda session: session.execute(sql, (tenant,)))
+        return [ModelSummary(ModelKey(name, version), *rest) for name, version, *rest in rows]
+
+    async def indexes(self, tenant: str, model: ModelKey) -> dict[str, bool]:
+        """Each indexed path, and whether searches use it yet."""
+        await self._catch_up()
+        sql = f"SELECT path, built_to FROM waystate_indexes WHERE {tables.OF_MODEL} ORDER BY number"
+        rows = await self._views.read(lambda s: s.execute(sql, _model_of(Search(tenant, model))))
+        return {path: built_to is None for path, built_to in rows}
+
+    async def _all(self, search: Search) -> Pages:
+        await self._catch_up()
+        return Scanner(self._log.database, self._views, search).pages()
+
+    async def _frozen(self, pages: Pages, search: Search, position: int, instant: int) -> Pages:
+        """The matches at the instant, found with the indexes, which know only the present.
+
+        What changes while we look is left out at first, and then read from the log as it was.
+        """
+        async for page in pages:
+            yield [entity for entity in page if entity.updated <= instant]
+        head = await self._log.head()
+        while position < head:
+            tail = await self._log.changes_after(position)
+            for changed in {change.entity.id: change.entity for _, change in tail.changes}.values():
+                is_ours = (changed.tenant, changed.model) == (search.tenant, search.model)
+                if is_ours and changed.created <= instant < changed.updated:
+                    was = await history.entity_at(
+                        self._log.database, search.tenant, changed.id, instant
+                    )
+                    if was is not None and search.holds_for(was):
+                        yield [was]
+            position = tail.end
+
+    async def _load(self, tenant: str, hits: Sequence[Hit]) -> Pages:
+        """Each entity at the version that was found."""
+        async for page in fetch(self._views, tenant, hits):
+            entities = []
+            for hit, entity in page:
+                if entity is None or entity.updated != hit.updated:
+                    entity = await history.entity_at(
+                        self._log.database, tenant, hit.id, hit.updated
+                    )
+                entities += [entity] if entity else []
+            yield entities
+
+    async def _id_at(self, search: Search, offset: int) -> str:
+        sql = f"SELECT id FROM {tables.LIVE} WHERE {tables.OF_MODEL} ORDER BY id LIMIT 1 OFFSET ?4"
+        rows = await self._views.scan(lambda s: s.execute(sql, (*_model_of(search), offset)))
+        return str(rows[0][0]) if rows else LAST_ID
 
     async def _catch_up(self) -> None:
         head = await self._log.head()
         give_up_at = time.monotonic() + _CATCH_UP_S
         while True:
-            advanced = self._advanced.next_ring
+            advanced = self._views.bell(tables.ADVANCED).next_ring
             behind = head - await self._views.read(tables.position)
             if behind <= 0:
                 return
@@ -80,15 +177,15 @@ class Queries:
             await wait_at_most(advanced, 0.5)
 
 
-def _page(key: Row, skip: int, session: Session) -> list[Row]:
-    rest = """FROM waystate_entities WHERE tenant = ? AND model = ? AND model_version = ? AND id > ?
-        ORDER BY id LIMIT ? OFFSET ?"""
-    sizes = session.execute(f"SELECT id, length(data) {rest}", (*key, _PAGE_ROWS, skip))
-    return session.execute(
-        f"SELECT {tables.COLUMNS} {rest}", (*key, len(within_budget(sizes)), skip)
-    )
+def _model_of(search: Search) -> tuple[str, str, int]:
+    return search.tenant, search.model.name, search.model.version
 
 
-def _matches(condition: conditions.Condition, entity: Entity) -> bool:
-    facts = conditions.Facts(entity.data, entity.state, entity.created, entity.last_transition)
-    return conditions.matches(condition, facts)
+async def _window(pages: Pages, skip: int, limit: int) -> Pages:
+    async with aclosing(pages):
+        async for page in pages:
+            if wanted := page[skip : skip + limit]:
+                yield wanted
+            skip, limit = max(0, skip - len(page)), limit - len(wanted)
+            if limit <= 0:
+                return

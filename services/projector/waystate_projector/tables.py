@@ -1,22 +1,36 @@
 """The views' tables. They hold nothing that the log does not, so they need no migrations."""
 
+import re
+
 from msgspec import Raw
 
 from waystate.log.database import Dialect, Row, Session
+from waystate.workflow import document
 from waystate.workflow.entity import Entity, ModelKey
 
 # Views of another version are dropped and built again.
-VERSION = 1
+VERSION = 2
 
 ADVANCED = "waystate_views"  # the bell that rings when the position has moved
+
+LIVE = "waystate_entities"
+GONE = "waystate_deleted"  # for searches at a time when they still existed
 
 COLUMNS = (
     "tenant, id, model, model_version, workflow, state, version, transaction_id,"
     " created, updated, last_transition, data"
 )
+OF_MODEL = "tenant = ?1 AND model = ?2 AND model_version = ?3"
+
+# What one of the databases would read differently from the matcher, or not at all: NUL, an
+# exponent, a negative zero, a number of a thousand digits.
+_EXOTIC = re.compile(rb"\\u0000|[:,\[]-?[\d.]++(?:[eE]|(?<=[\d.]{1000}))|-0\.0*+[,\]}]")
 
 
 def row_of(entity: Entity) -> Row:
+    """COLUMNS, then `searchable`: null if SQL can read `data`, else its plain form, or empty."""
+    data = bytes(entity.data)
+    plain = document.dumps(document.loads(data))  # without repeated keys or needless escapes
     return (
         entity.tenant,
         entity.id,
@@ -29,7 +43,8 @@ def row_of(entity: Entity) -> Row:
         entity.created,
         entity.updated,
         entity.last_transition,
-        bytes(entity.data),
+        data.decode(),
+        "" if _EXOTIC.search(plain) else None if plain == data else plain.decode(),
     )
 
 
@@ -45,7 +60,7 @@ def entity_of(row: Row) -> Entity:
         created=row[8],
         updated=row[9],
         last_transition=row[10],
-        data=Raw(row[11]),
+        data=Raw(row[11].encode()),
     )
 
 
@@ -63,18 +78,37 @@ def prepare(session: Session, dialect: Dialect) -> None:
 
 
 def start_over(session: Session, dialect: Dialect) -> None:
-    key = dialect.key
+    key, blob, keyed = dialect.key, dialect.blob, dialect.keyed_table
+    model = f"tenant {key} NOT NULL, model {key} NOT NULL, model_version INTEGER NOT NULL"
+    entities = f"""({model}, id {key}, workflow TEXT, state {key} NOT NULL, version BIGINT NOT NULL,
+        transaction_id TEXT NOT NULL, created BIGINT NOT NULL, updated BIGINT NOT NULL,
+        last_transition {key} NOT NULL, searchable TEXT, data TEXT NOT NULL,
+        PRIMARY KEY (tenant, id))"""
+    tables = {
+        "waystate_views": """(version INTEGER NOT NULL, position BIGINT NOT NULL,
+            latest_time BIGINT NOT NULL)""",
+        LIVE: entities,
+        GONE: entities,
+        "waystate_models": f"""({model}, state TEXT NOT NULL, updated BIGINT NOT NULL,
+            PRIMARY KEY (tenant, model, model_version))""",
+        # `built_to` is the last entity id that has its keys, and null once all have.
+        "waystate_indexes": f"""({model}, path TEXT NOT NULL, number BIGINT NOT NULL, built_to TEXT,
+            PRIMARY KEY (tenant, model, model_version, number))""",
+        "waystate_index_keys": f"""(number BIGINT, value {blob}, id {key},
+            PRIMARY KEY (number, value, id)) {keyed}""",
+        "waystate_searches": f"""(id {key} PRIMARY KEY, tenant TEXT NOT NULL, status TEXT NOT NULL,
+            created BIGINT NOT NULL, touched BIGINT NOT NULL, found BIGINT NOT NULL)""",
+        "waystate_search_hits": f"""(search {key}, rank {blob}, id TEXT NOT NULL,
+            updated BIGINT NOT NULL, size INTEGER NOT NULL, PRIMARY KEY (search, rank)) {keyed}""",
+    }
+    for name, definition in tables.items():
+        session.execute(f"DROP TABLE IF EXISTS {name}")
+        session.execute(f"CREATE TABLE {name} {definition}")
     for statement in (
-        "DELETE FROM waystate_views",
-        f"INSERT INTO waystate_views VALUES ({VERSION}, 0)",
-        "DROP TABLE IF EXISTS waystate_entities",
-        f"""CREATE TABLE waystate_entities (
-            tenant {key}, id {key}, model {key} NOT NULL, model_version INTEGER NOT NULL,
-            workflow TEXT, state {key} NOT NULL, version BIGINT NOT NULL,
-            transaction_id TEXT NOT NULL, created BIGINT NOT NULL, updated BIGINT NOT NULL,
-            last_transition TEXT NOT NULL, data {dialect.blob} NOT NULL,
-            PRIMARY KEY (tenant, id))""",
-        "CREATE INDEX waystate_entities_model ON waystate_entities"
-        " (tenant, model, model_version, id)",
+        f"INSERT INTO waystate_views VALUES ({VERSION}, 0, 0)",
+        f"CREATE INDEX {LIVE}_model ON {LIVE} (tenant, model, model_version, id)",
+        f"CREATE INDEX {LIVE}_state ON {LIVE} (tenant, model, model_version, state, id)",
+        f"CREATE INDEX {GONE}_model ON {GONE} (tenant, model, model_version, id)",
+        "CREATE INDEX waystate_index_keys_entity ON waystate_index_keys (number, id)",
     ):
         session.execute(statement)

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 
+from waystate.log import format
 from waystate.log.event_log import EventLog
 from waystate.workflow import document
 from waystate.workflow.definition import Definitions, Workflow
@@ -9,7 +10,7 @@ from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code, Refused
 
 _MAX_MODELS = 1000
-_UNKNOWN = Definitions(0, ())
+_UNKNOWN = Definitions(0, (), exists=False)
 
 
 class Catalog:
@@ -19,17 +20,17 @@ class Catalog:
         self._cache: OrderedDict[tuple[str, ModelKey], tuple[int, Definitions]] = OrderedDict()
 
     async def find(self, tenant: str, model: ModelKey, position: int | None = None) -> Definitions:
-        """As of `position` or later, by default as of now. An unknown model has revision 0."""
+        """As of `position` or later, by default as of now."""
         if position is None:
             position = await self._log.models_position()
         key = (tenant, model)
         checked_at, definitions = self._cache.get(key, (-1, _UNKNOWN))
         if checked_at < position:
-            revision, record = await self._log.model(tenant, model)
+            stream = format.model_stream(tenant, model)
+            revision, record = (await self._log.latest([stream])).get(stream, (0, None))
             _, definitions = self._cache.get(key, (-1, _UNKNOWN))  # another may have parsed it
             if record is not None and revision > definitions.revision:
-                sources = document.loads(record.workflows)
-                definitions = Definitions(revision, tuple(map(Workflow.model_validate, sources)))
+                definitions = _parsed(revision, record, definitions)
             self._cache[key] = (position, definitions)
             if len(self._cache) > _MAX_MODELS:
                 self._cache.popitem(last=False)
@@ -38,6 +39,16 @@ class Catalog:
 
     async def get(self, tenant: str, model: ModelKey, position: int | None = None) -> Definitions:
         definitions = await self.find(tenant, model, position)
-        if not definitions.revision:
-            raise Refused(Code.MODEL_NOT_FOUND, f"there is no model {model}; import a workflow")
+        if not definitions.exists:
+            raise Refused(
+                Code.MODEL_NOT_FOUND, f"there is no model {model}; import a workflow or a sample"
+            )
         return definitions
+
+
+def _parsed(revision: int, record: format.ModelRecord, before: Definitions) -> Definitions:
+    if record.extension and revision == before.revision + 1:
+        workflows = before.workflows
+    else:
+        workflows = tuple(map(Workflow.model_validate, document.loads(record.workflows)))
+    return Definitions(revision, workflows, record.structure, exists=not record.deleted)

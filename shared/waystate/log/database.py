@@ -1,7 +1,7 @@
-"""What the log and the views need of a database. SQL passed in here marks parameters with `?`."""
+"""What the log and the views need of a database. SQL given here marks parameters `?` or `?1`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any, Protocol, TypeVar
@@ -13,8 +13,6 @@ from waystate.background import Bell
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
-# Rows to insert, by their statement, in which `{rows}` stands after VALUES.
-Inserts = Mapping[str, Sequence[Row]]
 
 LOG_TABLE = "waystate_log"
 
@@ -46,6 +44,7 @@ class Session(ABC):
 class Dialect(Protocol):
     """The SQL in which the databases differ."""
 
+    name: str
     position: str  # the log's column that counts records in commit order
     models_index: str  # what a partial index needs, to give the highest position at once
     key: str  # a text type that sorts by code point
@@ -63,6 +62,9 @@ class Database(Protocol):
 
     async def read(self, work: Callable[[Session], T]) -> T:
         """For short reads. Each statement sees all that was committed before it."""
+
+    async def scan(self, work: Callable[[Session], T]) -> T:
+        """For reads that may take long, and return few rows."""
 
     async def write(self, work: Callable[[Session], T]) -> T:
         """One transaction."""
@@ -83,18 +85,19 @@ class LogDatabase(Database, Protocol):
     async def create_log(self, prepare: Callable[[Session], None]) -> None:
         """Makes the log's table if need be and runs `prepare`, as one `set_up`."""
 
-    async def append(self, records: Sequence[StoredEvent], inserts: Inserts) -> None:
-        """One durable transaction. Rings the bell named LOG_TABLE."""
+    async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+        """One durable transaction, under the log's lock, that ends with `also`.
+
+        Rings the bell named LOG_TABLE.
+        """
 
 
-def insert_records(session: Session, records: Sequence[StoredEvent], inserts: Inserts) -> None:
+def insert_records(session: Session, records: Sequence[StoredEvent]) -> None:
     session.insert(
         f"INSERT INTO {LOG_TABLE} (originator_id, originator_version, topic, state)"
         " VALUES {rows}",
         [(r.originator_id, r.originator_version, r.topic, r.state) for r in records],
     )
-    for sql, rows in inserts.items():
-        session.insert(sql, rows)
 
 
 @contextmanager

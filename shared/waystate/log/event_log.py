@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,11 +11,11 @@ from eventsourcing.persistence import StoredEvent
 
 from waystate.background import Bell
 from waystate.log import format
-from waystate.log.database import LOG_TABLE, LogDatabase, Row, Session
+from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, Row, Session
 from waystate.log.format import ModelRecord
 from waystate.messages.replies import Reply
 from waystate.workflow.entity import Entity, ModelKey, Timer
-from waystate.workflow.records import Outcome, Record
+from waystate.workflow.records import Outcome
 
 PAGE_ROWS = 500
 PAGE_BYTES = 4 * 1024 * 1024
@@ -37,12 +37,21 @@ class Receipt:
 
 
 @dataclass(slots=True)
-class Entry:
-    """All that one command writes."""
+class Writes:
+    """What a command writes, and what must still be true when it does."""
 
+    records: list[StoredEvent] = field(default_factory=list)
+    timers: list[tuple[Entity, Timer]] = field(default_factory=list)
+    # These model streams have had nothing but extensions since these revisions.
+    revisions: dict[str, int] = field(default_factory=dict)
+    # No entity of this tenant and model has changed since this position.
+    unchanged_since: tuple[str, ModelKey, int] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
     receipt: Receipt
-    records: Sequence[StoredEvent] = ()
-    timers: Sequence[tuple[Entity, Timer]] = ()
+    writes: Writes
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +76,7 @@ class Snapshot:
 class Page:
     end: int  # the position to go on from
     changes: list[tuple[int, Outcome]]
+    models: list[ModelRecord]
 
 
 def command_key(tenant: str, command_id: str) -> str:
@@ -100,19 +110,28 @@ class EventLog:
 
     async def append(self, entries: Sequence[Entry]) -> None:
         """All or nothing. Raises Conflict if a stream has moved on or a receipt exists."""
+        all_writes = [entry.writes for entry in entries]
         receipts = [
             (r.command, r.attempt, r.fingerprint, r.delivery, _encode(r.reply))
             for r in (entry.receipt for entry in entries)
         ]
         timers = [
             (entity.tenant, entity.id, timer.transition, timer.due, timer.due)
-            for entry in entries
-            for entity, timer in entry.timers
+            for writes in all_writes
+            for entity, timer in writes.timers
         ]
-        await self.database.append(
-            [record for entry in entries for record in entry.records],
-            {_INSERT_RECEIPTS: receipts, _INSERT_TIMERS: timers},
-        )
+        revisions = {pair for writes in all_writes for pair in writes.revisions.items()}
+
+        def also(session: Session) -> None:
+            session.insert(_INSERT_RECEIPTS, receipts)
+            session.insert(_INSERT_TIMERS, timers)
+            for stream, revision in revisions:
+                _require_revision(session, stream, revision)
+            for writes in all_writes:
+                if writes.unchanged_since:
+                    self._require_unchanged(session, *writes.unchanged_since)
+
+        await self.database.append([r for writes in all_writes for r in writes.records], also)
 
     async def snapshot(self, commands: Sequence[str], streams: Sequence[str]) -> Snapshot:
         def read(session: Session) -> Snapshot:
@@ -125,7 +144,7 @@ class EventLog:
                 receipt = Receipt(*columns, reply=_decode_reply(reply))  # type: ignore[misc]
                 snapshot.receipts.setdefault(receipt.command, []).append(receipt)
             for row in self._latest(session, streams):
-                snapshot.streams[row[0]] = _stream_at(session, *row)
+                snapshot.streams[row[0]] = stream_at(session, *row)
             return snapshot
 
         return await self.database.read(read)
@@ -133,11 +152,10 @@ class EventLog:
     async def models_position(self) -> int:
         return await self.database.read(self._models_position)
 
-    async def model(self, tenant: str, model: ModelKey) -> tuple[int, ModelRecord | None]:
-        """The latest revision, which is 0 for an unknown model."""
-        streams = [format.model_stream(tenant, model)]
-        found = await self.database.read(lambda session: self._latest(session, streams))
-        return (found[0][1], format.decoded(*found[0][2:])) if found else (0, None)
+    async def latest(self, streams: Sequence[str]) -> dict[str, tuple[int, Any]]:
+        """The version and last record of each of the streams that exists."""
+        rows = await self.database.read(lambda session: self._latest(session, streams))
+        return {stream: (at, format.decoded(kind, state)) for stream, at, kind, state in rows}
 
     async def head(self) -> int:
         sql = f"SELECT max({self._sql.position}) FROM {LOG_TABLE}"
@@ -150,28 +168,10 @@ class EventLog:
             page = self._page(session, position)
             while page.changes and page.changes[-1][1].remaining:
                 rest = self._page(session, page.end, page.changes[-1][1].remaining)
-                page = Page(rest.end, page.changes + rest.changes)
+                page = Page(rest.end, page.changes + rest.changes, page.models + rest.models)
             return page
 
         return await self.database.read(read)
-
-    async def history(self, tenant: str, entity_id: str) -> AsyncIterator[Record]:
-        """An entity's records, newest first."""
-        stream, before = format.entity_stream(tenant, entity_id), 2**62
-        rest = f"""FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version < ?
-            ORDER BY originator_version DESC LIMIT ?"""
-
-        def read(session: Session) -> list[Row]:
-            sizes = f"SELECT originator_version, length(state) {rest}"
-            count = len(within_budget(session.execute(sizes, (stream, before, 100))))
-            return session.execute(
-                f"SELECT originator_version, topic, state {rest}", (stream, before, count)
-            )
-
-        while before > 1 and (rows := await self.database.read(read)):
-            for _, type_name, state in rows:
-                yield format.decoded(type_name, state)
-            before = rows[-1][0]
 
     def _page(self, session: Session, after: int, most: int = PAGE_ROWS) -> Page:
         position = self._sql.position
@@ -181,14 +181,27 @@ class EventLog:
             (after, most),
         )
         if not sizes:
-            return Page(after, [])
+            return Page(after, [], [])
         end = within_budget(sizes)[-1]
-        rows = session.execute(
-            f"SELECT {position}, state FROM {LOG_TABLE} WHERE {position} > ? AND {position} <= ?"
-            f" AND topic = '{format.CHANGE}' ORDER BY {position}",
+        page = Page(end, [], [])
+        for at, kind, state in session.execute(
+            f"SELECT {position}, topic, state FROM {LOG_TABLE}"
+            f" WHERE {position} > ? AND {position} <= ? ORDER BY {position}",
             (after, end),
-        )
-        return Page(end, [(at, format.decode_outcome(state)) for at, state in rows])
+        ):
+            if kind == format.CHANGE:
+                page.changes.append((at, format.decode_outcome(state)))
+            elif kind == format.MODEL:
+                page.models.append(format.decoded(kind, state))
+        return page
+
+    def _require_unchanged(
+        self, session: Session, tenant: str, model: ModelKey, since: int
+    ) -> None:
+        while (page := self._page(session, since)).end > since:
+            if any((c.entity.tenant, c.entity.model) == (tenant, model) for _, c in page.changes):
+                raise Conflict(f"an entity of the model {model} has changed")
+            since = page.end
 
     def _latest(self, session: Session, streams: Sequence[str]) -> list[Row]:
         if not streams:
@@ -200,7 +213,14 @@ class EventLog:
         return int(session.execute(sql)[0][0] or 0)
 
 
-def _stream_at(session: Session, stream: str, version: int, kind: str, state: bytes) -> Stream:
+def _require_revision(session: Session, stream: str, revision: int) -> None:
+    later = f"SELECT state FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version > ?"
+    for (state,) in session.execute(later, (stream, revision)):
+        if not format.decoded(format.MODEL, state).extension:
+            raise Conflict(f"{stream} has changed")
+
+
+def stream_at(session: Session, stream: str, version: int, kind: str, state: bytes) -> Stream:
     if kind == format.CHANGE:
         return Stream(version, version, format.decode_outcome(state).entity)
     record = format.decoded(kind, state)

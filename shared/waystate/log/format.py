@@ -10,12 +10,15 @@ from waystate.log.database import LOG_TABLE, Dialect, Session
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import CannotStart
 from waystate.workflow.records import Change, Outcome, Record, Refusal
+from waystate.workflow.structure import Structure
 
 FORMAT_VERSION = 1
 
 CHANGE = "change.1"
 REFUSAL = "refusal.1"
 MODEL = "model.1"
+CLAIM = "claim.1"
+MESSAGE = "message.1"
 
 
 class ModelRecord(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
@@ -28,9 +31,33 @@ class ModelRecord(Struct, frozen=True, kw_only=True, omit_defaults=True, rename=
     transaction_id: str
     time: int
     workflows: Raw  # as exported
+    structure: Structure = msgspec.field(default_factory=Structure)
+    deleted: bool = False
+    extension: bool = False  # an entity widened the schema, and nothing else changed
 
 
-_TYPES: dict[type, str] = {Change: CHANGE, Refusal: REFUSAL, ModelRecord: MODEL}
+class Claim(Struct, frozen=True):
+    """Who holds one value of a unique key. The stream's version lets only one take it."""
+
+    holder: str | None
+
+
+class MessageRecord(Struct, frozen=True, kw_only=True, rename="camel"):
+    user: str
+    time: int
+    data: Raw  # null once it is deleted
+
+
+Stored = Record | ModelRecord | Claim | MessageRecord
+
+
+_TYPES: dict[type, str] = {
+    Change: CHANGE,
+    Refusal: REFUSAL,
+    ModelRecord: MODEL,
+    Claim: CLAIM,
+    MessageRecord: MESSAGE,
+}
 _DECODERS: dict[str, msgspec.json.Decoder[Any]] = {
     name: msgspec.json.Decoder(kind) for kind, name in _TYPES.items()
 }
@@ -46,7 +73,15 @@ def model_stream(tenant: str, model: ModelKey) -> str:
     return f"m/{tenant}/{model.name}/{model.version}"  # only the tenant can hold a slash
 
 
-def stored(stream: str, version: int, record: Record | ModelRecord) -> StoredEvent:
+def claim_stream(tenant: str, model: ModelKey, digest: str) -> str:
+    return f"u/{tenant}/{model.name}/{model.version}/{digest}"
+
+
+def message_stream(tenant: str, message_id: str) -> str:
+    return f"n/{tenant}/{message_id}"
+
+
+def stored(stream: str, version: int, record: Stored) -> StoredEvent:
     return StoredEvent(stream, version, _TYPES[type(record)], _encode(record))
 
 

@@ -1,10 +1,12 @@
 """PostgreSQL: shared by any number of processes, which wake each other with NOTIFY."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import lru_cache
+from itertools import count
 from typing import Any
 
 import psycopg
@@ -20,7 +22,6 @@ from waystate.log.database import (
     LOG_TABLE,
     Conflict,
     Dialect,
-    Inserts,
     Row,
     Session,
     T,
@@ -38,6 +39,7 @@ _LOCK_KEY = "hashtextextended(current_schema() || '.waystate.' || ?, 0)"
 
 
 class _Dialect:
+    name = "postgres"
     position = "notification_id"
     models_index = position
     key = 'TEXT COLLATE "C"'
@@ -65,8 +67,8 @@ class _Session(Session):
 
 @lru_cache(maxsize=256)
 def _numbered(sql: str) -> bytes:
-    first, *rest = sql.split("?")
-    return (first + "".join(f"${number}{part}" for number, part in enumerate(rest, 1))).encode()
+    numbers = count(1)
+    return re.sub(r"\?(\d*)", lambda mark: f"${mark[1] or next(numbers)}", sql).encode()
 
 
 class _Recorder(PostgresApplicationRecorder):
@@ -81,7 +83,8 @@ class _Recorder(PostgresApplicationRecorder):
             # The lock makes positions rise in commit order, so that followers skip nothing.
             self._lock_table(cursor)
             self._notify_channel(cursor)
-            insert_records(_Session(cursor.connection), stored_events, extras["inserts"])
+            insert_records(_Session(cursor.connection), stored_events)
+            extras["also"](_Session(cursor.connection))
 
 
 class PostgresDatabase:
@@ -106,6 +109,7 @@ class PostgresDatabase:
         # The library takes no URL, and so would lose sslmode and the like.
         self._datastore.pool.kwargs = options | {"row_factory": dict_row}
         self._threads = ThreadPoolExecutor(_CONNECTIONS, "postgres")
+        self._scans = asyncio.Semaphore(_CONNECTIONS // 2)
         self._bells: dict[str, Bell] = {}
         self._listeners = Tasks()
 
@@ -120,6 +124,10 @@ class PostgresDatabase:
             if isinstance(error.__cause__, PoolTimeout):
                 raise
             return await self._in_thread(on_a_connection)  # it may have been just that connection
+
+    async def scan(self, work: Callable[[Session], T]) -> T:
+        async with self._scans:  # leaves connections for the short reads and the writes
+            return await self.read(work)
 
     async def write(self, work: Callable[[Session], T]) -> T:
         def in_transaction() -> T:
@@ -178,9 +186,9 @@ class PostgresDatabase:
 
         await self.set_up(create)
 
-    async def append(self, records: Sequence[StoredEvent], inserts: Inserts) -> None:
+    async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
         with recorder_errors():
-            await self._in_thread(lambda: self._recorder.insert_events(records, inserts=inserts))
+            await self._in_thread(lambda: self._recorder.insert_events(records, also=also))
 
     async def close(self) -> None:
         await self._listeners.stop()
@@ -247,6 +255,7 @@ def _schema_of(options: dict[str, Any]) -> str:
 
 
 def _configure(connection: psycopg.Connection[Any]) -> None:
+    connection.execute("SET jit = off")  # compiling a search takes longer than running it
     connection.execute(f"SET idle_in_transaction_session_timeout = '{_FROZEN_AFTER_S}s'")
 
 

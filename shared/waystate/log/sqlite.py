@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequen
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, closing, contextmanager
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 from eventsourcing.persistence import StoredEvent
@@ -18,7 +19,6 @@ from waystate.log.database import (
     LOG_TABLE,
     Conflict,
     Dialect,
-    Inserts,
     Row,
     Session,
     T,
@@ -28,8 +28,11 @@ from waystate.log.database import (
 )
 from waystate.workflow.errors import CannotStart
 
+_SCANS_AT_ONCE = 4
+
 
 class _Dialect:
+    name = "sqlite"
     position = "rowid"
     models_index = "topic"  # every entry ends in the rowid
     key = "TEXT"
@@ -62,7 +65,8 @@ class _Recorder(SQLiteApplicationRecorder):
     def _insert_events(
         self, c: SQLiteCursor, stored_events: Sequence[StoredEvent], **extras: Any
     ) -> None:
-        insert_records(_Session(c), stored_events, extras["inserts"])
+        insert_records(_Session(c), stored_events)
+        extras["also"](_Session(c))
 
 
 class SqliteDatabase:
@@ -72,6 +76,10 @@ class SqliteDatabase:
         self._writer = _connect(path, durable=durable)
         self._reader = _connect(path, durable=durable)
         self._thread = ThreadPoolExecutor(1, f"sqlite-{path.stem}")
+        self._scanners = SimpleQueue[sqlite3.Connection]()
+        for _ in range(_SCANS_AT_ONCE):
+            self._scanners.put(_connect(path, durable=durable))
+        self._scanning = ThreadPoolExecutor(_SCANS_AT_ONCE, f"scan-{path.stem}")
         self._bells: defaultdict[str, Bell] = defaultdict(Bell)
         self._datastore = SQLiteDatastore(
             path.resolve().as_uri(), pool_size=1, max_overflow=0, originator_id_type="text"
@@ -82,6 +90,17 @@ class SqliteDatabase:
         # With a write-ahead log a read never waits, and it costs less than the hop to a thread.
         with _errors():
             return work(_Session(self._reader.cursor()))
+
+    async def scan(self, work: Callable[[Session], T]) -> T:
+        def on_a_scanner() -> T:
+            connection = self._scanners.get()
+            try:
+                with _errors():
+                    return work(_Session(connection.cursor()))
+            finally:
+                self._scanners.put(connection)
+
+        return await asyncio.get_running_loop().run_in_executor(self._scanning, on_a_scanner)
 
     async def write(self, work: Callable[[Session], T]) -> T:
         def in_transaction() -> T:
@@ -110,13 +129,16 @@ class SqliteDatabase:
             self._recorder.create_table()
         await self.set_up(prepare)
 
-    async def append(self, records: Sequence[StoredEvent], inserts: Inserts) -> None:
+    async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
         with recorder_errors(), _errors():
-            await self._in_thread(lambda: self._recorder.insert_events(records, inserts=inserts))
+            await self._in_thread(lambda: self._recorder.insert_events(records, also=also))
         self._bells[LOG_TABLE].ring()
 
     def close(self) -> None:
         self._thread.shutdown()
+        self._scanning.shutdown(cancel_futures=True)
+        while not self._scanners.empty():
+            self._scanners.get().close()
         self._datastore.close()
         self._reader.close()
         self._writer.close()
@@ -156,6 +178,8 @@ def _sole_use_of(folder: Path) -> Iterator[None]:
 
 
 def _open(path: Path, *, durable: bool) -> SqliteDatabase:
+    if sqlite3.sqlite_version_info < (3, 38):
+        raise CannotStart(f"this Python has SQLite {sqlite3.sqlite_version}; Waystate needs 3.38")
     try:
         return SqliteDatabase(path, durable=durable)
     except sqlite3.Error as error:

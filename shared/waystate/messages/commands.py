@@ -9,11 +9,15 @@ from msgspec import Meta, Raw, Struct
 from msgspec.structs import replace
 
 from waystate.messages.ids import ANONYMOUS
+from waystate.workflow.calls import NO_DATA
 from waystate.workflow.entity import ModelKey
+from waystate.workflow.schema import ChangeLevel
+from waystate.workflow.structure import UniqueKey
 
-MAX_BATCH = 1000
+MAX_BATCH = 10_000
 
 _Given = Annotated[str, Meta(min_length=1)]
+_Short = Annotated[str, Meta(max_length=1024)]
 
 
 class _Envelope(
@@ -31,6 +35,7 @@ class _Envelope(
     id: _Given = ""
     tenant: _Given = ""
     user: _Given = ANONYMOUS
+    roles: Annotated[tuple[_Short, ...], Meta(max_length=256)] = ()
     reply_to: str | None = None
 
 
@@ -47,6 +52,10 @@ class Update(_Envelope, frozen=True, kw_only=True, tag="update"):
     data: Raw
 
 
+class Patch(Update, frozen=True, kw_only=True, tag="patch"):
+    """Its data is a JSON merge patch."""
+
+
 class Transition(_Envelope, frozen=True, kw_only=True, tag="transition"):
     entity_id: str
     transition: str
@@ -58,19 +67,77 @@ class Delete(_Envelope, frozen=True, kw_only=True, tag="delete"):
     if_match: str | None = None
 
 
-EntityCommand = Create | Update | Transition | Delete
+EntityCommand = Create | Update | Patch | Transition | Delete
 
 
 class Batch(_Envelope, frozen=True, kw_only=True, tag="batch"):
     commands: Annotated[list[EntityCommand], Meta(min_length=1, max_length=MAX_BATCH)]
 
 
-class ImportWorkflows(_Envelope, frozen=True, kw_only=True, tag="importWorkflows"):
+class OnModel(_Envelope, frozen=True, kw_only=True):
     model: ModelKey
+
+
+class DeleteAll(OnModel, frozen=True, kw_only=True, tag="deleteAll"):
+    condition: Raw = NO_DATA
+
+
+class ImportWorkflows(OnModel, frozen=True, kw_only=True, tag="importWorkflows"):
     data: Raw  # the workflow file
 
 
-Command = EntityCommand | Batch | ImportWorkflows
+class ImportSample(OnModel, frozen=True, kw_only=True, tag="importSample"):
+    data: Raw
+
+
+class LockModel(OnModel, frozen=True, kw_only=True, tag="lockModel"):
+    pass
+
+
+class UnlockModel(OnModel, frozen=True, kw_only=True, tag="unlockModel"):
+    pass
+
+
+class DeleteModel(OnModel, frozen=True, kw_only=True, tag="deleteModel"):
+    pass
+
+
+class SetChangeLevel(OnModel, frozen=True, kw_only=True, tag="setChangeLevel"):
+    change_level: ChangeLevel
+
+
+UniqueKeys = Annotated[tuple[UniqueKey, ...], Meta(max_length=16)]
+IndexedPaths = Annotated[tuple[_Short, ...], Meta(max_length=16)]
+
+
+class SetUniqueKeys(OnModel, frozen=True, kw_only=True, tag="setUniqueKeys"):
+    unique_keys: UniqueKeys
+
+
+class SetIndexes(OnModel, frozen=True, kw_only=True, tag="setIndexes"):
+    paths: IndexedPaths
+
+
+class SaveMessage(_Envelope, frozen=True, kw_only=True, tag="saveMessage"):
+    data: Raw
+
+
+class DeleteMessages(_Envelope, frozen=True, kw_only=True, tag="deleteMessages"):
+    message_ids: Annotated[tuple[str, ...], Meta(max_length=MAX_BATCH)]
+
+
+ModelCommand = (
+    ImportWorkflows
+    | ImportSample
+    | LockModel
+    | UnlockModel
+    | DeleteModel
+    | SetChangeLevel
+    | SetUniqueKeys
+    | SetIndexes
+)
+MessageCommand = SaveMessage | DeleteMessages
+Command = EntityCommand | Batch | DeleteAll | ModelCommand | MessageCommand
 
 encode = msgspec.json.Encoder().encode
 
@@ -79,7 +146,7 @@ def members(command: Command) -> Sequence[EntityCommand]:
     """The commands on entities that a command consists of."""
     if isinstance(command, Batch):
         return command.commands
-    return () if isinstance(command, ImportWorkflows) else (command,)
+    return (command,) if isinstance(command, EntityCommand) else ()
 
 
 def size(command: Command) -> int:
@@ -90,5 +157,5 @@ def size(command: Command) -> int:
 
 def fingerprint(command: Command) -> bytes:
     """What a retry has to repeat. Receipts store it, so it may never change for a command."""
-    essence = replace(command, id="", tenant="", user=ANONYMOUS, reply_to=None)
+    essence = replace(command, id="", tenant="", user=ANONYMOUS, roles=(), reply_to=None)
     return hashlib.blake2b(encode(essence), digest_size=16).digest()

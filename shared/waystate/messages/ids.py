@@ -4,6 +4,7 @@ import os
 import re
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 
 from waystate.workflow.entity import ModelKey
@@ -12,6 +13,8 @@ from waystate.workflow.names import checked_name
 
 DEFAULT_TENANT = "default-tenant"
 ANONYMOUS = "anonymous"
+ROLE_ADMIN = "ROLE_ADMIN"  # may change definitions
+ROLE_M2M = "ROLE_M2M"  # may join as a worker
 
 _VARIANTS = dict(zip("0123456789abcdef", "89ab" * 4, strict=True))
 _UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
@@ -35,6 +38,10 @@ def new_id() -> str:
         return f"{clock[:8]}-{clock[8:12]}-7{clock[12:]}-{next(_tails)}"
 
 
+def model_id(model: ModelKey) -> str:
+    return str(uuid.uuid5(uuid.NAMESPACE_URL, f"{model.name}.{model.version}"))
+
+
 def uuid_from(text: str, place: str) -> str:
     if not _UUID.fullmatch(text):
         raise Refused(Code.BAD_REQUEST, f"{place} must be a UUID, not {quote(text)}")
@@ -54,7 +61,12 @@ def model_from(model: ModelKey, place: str) -> ModelKey:
     return model
 
 
-def transaction_from_etag(etag: str, place: str) -> str | None:
+def transition_from(name: str | None, place: str) -> str | None:
+    """For Cyoda's clients, an empty name is none."""
+    return name_from(name, place) if name else None
+
+
+def transaction_from_etag(etag: str | None, place: str) -> str | None:
     """An ETag is a transaction id, quoted or bare. None for `*`, which any version matches."""
-    bare = etag.strip().removeprefix("W/").strip('"')
+    bare = "*" if etag is None else etag.strip().removeprefix("W/").strip('"')
     return None if bare == "*" else name_from(bare, place).lower()

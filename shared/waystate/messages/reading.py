@@ -7,7 +7,18 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from waystate.messages import ids
-from waystate.messages.commands import Batch, Command, Create, ImportWorkflows, Update
+from waystate.messages.commands import (
+    Batch,
+    Command,
+    Create,
+    DeleteAll,
+    DeleteMessages,
+    ImportSample,
+    ImportWorkflows,
+    OnModel,
+    SaveMessage,
+    Update,
+)
 from waystate.workflow import document
 from waystate.workflow.errors import Code, Refused
 
@@ -42,12 +53,16 @@ def _checked(command: _C, place: str, tenant: str) -> _C:
             _checked(member, f"$.commands[{index}]", tenant)
             for index, member in enumerate(command.commands)
         ]
-    if isinstance(command, Create | ImportWorkflows):
+    if isinstance(command, Create | OnModel):
         ids.model_from(command.model, f"{place}.model.name")
-    if isinstance(command, Create | Update):
+    if isinstance(command, Create | Update | ImportSample | SaveMessage):
         fields["data"] = document.read_object(command.data, f"{place}.data")
     if isinstance(command, ImportWorkflows):
         fields["data"] = document.read(command.data, f"{place}.data")
+    if isinstance(command, DeleteAll):
+        fields["condition"] = document.read(command.condition, "$.condition")
+    if isinstance(command, DeleteMessages):
+        fields["message_ids"] = tuple(ids.uuid_from(i, "$.messageIds") for i in command.message_ids)
     if (entity_id := getattr(command, "entity_id", None)) is not None:
         fields["entity_id"] = ids.uuid_from(entity_id, f"{place}.entityId")
     if (transition := getattr(command, "transition", None)) is not None:

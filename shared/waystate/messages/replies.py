@@ -12,6 +12,13 @@ class Written(Struct, frozen=True, rename="camel"):
     version: int
 
 
+class Purged(Struct, frozen=True, rename="camel"):
+    found: int
+    deleted: int
+    entity_ids: list[str]  # the first 10,000 that were deleted
+    errors: dict[str, str]  # the first 1,000, by entity id
+
+
 class Reply(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
     command_id: str
     ok: bool
@@ -22,6 +29,8 @@ class Reply(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel
     model: ModelKey | None = None  # of a delete, after which it cannot be looked up
     results: tuple[Written, ...] = ()  # of a batch
     warnings: tuple[str, ...] = ()  # of an import
+    purged: Purged | None = None  # of a deleteAll
+    message_ids: tuple[str, ...] = ()  # of the messages that were saved or deleted
     error: Failure | None = None
 
     @staticmethod

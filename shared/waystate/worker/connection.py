@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import random
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import grpc
@@ -28,19 +30,30 @@ _KINDS = {event_type: kind for kind, event_type in protocol.REQUESTS.items()}
 logger = logging.getLogger("waystate.worker")
 
 
-async def stay_connected(worker: Worker, address: str) -> None:
-    pause = _FIRST_PAUSE_S
+async def stay_connected(
+    worker: Worker, address: str, token: str | Callable[[], str] | None, tls: bool | Path
+) -> None:
+    credentials = None
+    if tls:
+        authority = None if tls is True else await asyncio.to_thread(Path(tls).read_bytes)
+        credentials = grpc.ssl_channel_credentials(authority)
+    pause, reported = _FIRST_PAUSE_S, ""
     while True:
         stream = _Stream(worker, address)
         try:
-            await stream.work()
+            await stream.work(
+                await asyncio.to_thread(token) if callable(token) else token, credentials
+            )
             cause = "it closed the stream"
         except grpc.aio.AioRpcError as error:
             cause = f"{error.code().name}: {error.details()}"
+        except OSError as error:
+            cause = f"no token: {error}"
         if stream.joined:
             pause = _FIRST_PAUSE_S
-        if pause == _FIRST_PAUSE_S:
-            logger.warning("no dispatcher at %s (%s); trying until there is", address, cause)
+        if stream.joined or cause != reported:
+            logger.warning("not connected to %s, and still trying: %s", address, cause)
+            reported = cause
         await asyncio.sleep(pause * random.uniform(0.5, 1))
         pause = min(pause * 2, _LONGEST_PAUSE_S)
 
@@ -53,11 +66,15 @@ class _Stream:
         self._outbox: asyncio.Queue[Any] = asyncio.Queue()
         self._calls = Tasks()
 
-    async def work(self) -> None:
-        async with grpc.aio.insecure_channel(self._address, _OPTIONS) as channel:
+    async def work(self, token: str | None, credentials: Any) -> None:
+        if credentials is None:
+            channel = grpc.aio.insecure_channel(self._address, _OPTIONS)
+        else:
+            channel = grpc.aio.secure_channel(self._address, credentials, _OPTIONS)
+        async with channel:
             stream = channel.stream_stream(
                 f"/{SERVICE}/{protocol.METHOD}", CloudEvent.SerializeToString, CloudEvent.FromString
-            )()
+            )(metadata=[("authorization", f"Bearer {token}")] if token else None)
             join = {"id": new_id(), "tags": sorted(self._worker.tags)}
             self._outbox.put_nowait(wrap(protocol.JOIN, join))
             try:

@@ -7,12 +7,21 @@ Cyoda client in the same program, and would tie users to one version of protobuf
 from collections.abc import Mapping
 from typing import Any
 
-import msgspec
 from google.protobuf import any_pb2, descriptor_pb2, descriptor_pool, message_factory, timestamp_pb2
 
 from waystate.messages.ids import new_id
+from waystate.workflow import document
 
 SERVICE = "org.cyoda.cloud.api.grpc.CloudEventsService"
+# Each method, and whether its requests and its responses are streams.
+METHODS = {
+    "startStreaming": (True, True),
+    "entityModelManage": (False, False),
+    "entityManage": (False, False),
+    "entityManageCollection": (False, True),
+    "entitySearch": (False, False),
+    "entitySearchCollection": (False, True),
+}
 
 _MAX_MESSAGE_BYTES = 12 * 1024 * 1024  # an entity of 10 MiB and its envelope
 CHANNEL_OPTIONS = (
@@ -21,6 +30,7 @@ CHANNEL_OPTIONS = (
 )
 
 _Field = descriptor_pb2.FieldDescriptorProto
+_EVENT_FILE = "cloudevents/cloudevents.proto"
 _EVENT = ".io.cloudevents.v1.CloudEvent"
 
 
@@ -34,7 +44,7 @@ def _add(message: Any, number: int, name: str, kind: str, **more: Any) -> None:
 
 def _describe_cloud_event() -> descriptor_pb2.FileDescriptorProto:
     file = descriptor_pb2.FileDescriptorProto(
-        name="cloudevents/cloudevents.proto",
+        name=_EVENT_FILE,
         package="io.cloudevents.v1",
         syntax="proto3",
         dependency=[any_pb2.DESCRIPTOR.name, timestamp_pb2.DESCRIPTOR.name],
@@ -66,10 +76,31 @@ def _describe_cloud_event() -> descriptor_pb2.FileDescriptorProto:
     return file
 
 
+def _describe_service() -> descriptor_pb2.FileDescriptorProto:
+    package, _, name = SERVICE.rpartition(".")
+    file = descriptor_pb2.FileDescriptorProto(
+        name="cyoda/cyoda-cloud-api.proto",
+        package=package,
+        syntax="proto3",
+        dependency=[_EVENT_FILE],
+    )
+    service = file.service.add(name=name)
+    for method, (streams_in, streams_out) in METHODS.items():
+        service.method.add(
+            name=method,
+            input_type=_EVENT,
+            output_type=_EVENT,
+            client_streaming=streams_in,
+            server_streaming=streams_out,
+        )
+    return file
+
+
 POOL = descriptor_pool.DescriptorPool()
 POOL.AddSerializedFile(any_pb2.DESCRIPTOR.serialized_pb)
 POOL.AddSerializedFile(timestamp_pb2.DESCRIPTOR.serialized_pb)
 POOL.AddSerializedFile(_describe_cloud_event().SerializeToString())
+POOL.AddSerializedFile(_describe_service().SerializeToString())
 
 CloudEvent: Any = message_factory.GetMessageClass(POOL.FindMessageTypeByName(_EVENT[1:]))
 
@@ -80,7 +111,7 @@ def wrap(kind: str, payload: object, attributes: Mapping[str, str] | None = None
         source="cyoda",  # what Cyoda's clients are used to
         spec_version="1.0",
         type=kind,
-        text_data=msgspec.json.encode(payload),
+        text_data=document.dumps(payload),
     )
     for name, value in (attributes or {}).items():
         event.attributes[name].ce_string = value

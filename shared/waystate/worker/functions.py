@@ -7,6 +7,7 @@ import math
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from waystate.worker.task import Task
@@ -46,11 +47,21 @@ class Worker:
         """The function returns whether the condition holds."""
         return self._registering("criterion", name)
 
-    async def serve(self, address: str = "127.0.0.1:9090") -> None:
-        """Works for the dispatcher at HOST:PORT until cancelled, reconnecting as needed."""
-        from waystate.worker.connection import stay_connected
+    async def serve(
+        self,
+        address: str = "127.0.0.1:9090",
+        *,
+        token: str | Callable[[], str] | None = None,
+        tls: bool | Path = False,
+    ) -> None:
+        """Works for the dispatcher at HOST:PORT until cancelled, reconnecting as needed.
 
-        await stay_connected(self, address)
+        A function given as `token` is called, in a thread, for each connection. `tls` is True to
+        trust the usual authorities, or the PEM file of the one to trust.
+        """
+        from waystate.worker.connection import stay_connected  # it imports this module
+
+        await stay_connected(self, address, token, tls)
 
     def _registering(self, kind: str, name: str) -> Callable[[Any], Any]:
         if not isinstance(name, str):

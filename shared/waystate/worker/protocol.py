@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 from msgspec import Raw, Struct
 
-from waystate.messages.ids import new_id
+from waystate.messages.ids import ROLE_M2M, new_id
 from waystate.worker.envelope import payload_of, wrap
 from waystate.worker.task import Task
 from waystate.workflow import document, times
@@ -105,7 +105,12 @@ def request_event(task_id: str, call: Call) -> Any:
             "transactionId": entity.transaction_id,
         }
         request["payload"] = {"type": "JSON", "data": entity.data, "meta": meta}
-    return wrap(REQUESTS[callee.kind], request, {"authtype": "user", "authid": call.user})
+    caller = {
+        "authtype": "service_account" if ROLE_M2M in call.roles else "user",
+        "authid": call.user,
+        "authclaims": ",".join(call.roles),
+    }
+    return wrap(REQUESTS[callee.kind], request, caller)
 
 
 def task_of_request(request: Request) -> Task:

@@ -26,6 +26,7 @@ class Call(Struct, frozen=True, kw_only=True):
     callee: Callee
     entity: Entity  # as the run has it so far; its data is NO_DATA unless attached
     user: str
+    roles: tuple[str, ...]
     workflow: str
     transition: str | None  # None while a workflow is being chosen
     target: str | None

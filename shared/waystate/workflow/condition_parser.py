@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import Field, ValidationError
 
 from waystate.workflow import operators, paths, times
-from waystate.workflow.conditions import Comparison, Condition, Group, Lifecycle, Not
+from waystate.workflow.conditions import Comparison, Condition, Group, Lifecycle, Not, functions_in
 from waystate.workflow.document import kind_of
-from waystate.workflow.errors import quote
+from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.shapes import Malformed, Name, Shape, WorkerConfig, faults_of, unknown_keys
 
 MAX_DEPTH = 50
@@ -25,6 +25,18 @@ def parse_condition(source: Any) -> tuple[Condition, list[str]]:
     """The tree, and warnings that start with their place. Raises Malformed."""
     parser = _Parser()
     return parser.condition(source, "", 1), parser.warnings
+
+
+def parse_search(source: Any) -> Condition:
+    """A condition that no worker has to answer. Raises Refused."""
+    try:
+        condition, _ = parse_condition(source)
+    except Malformed as fault:
+        raise Refused(Code.BAD_REQUEST, f"${fault}") from None
+    for function in functions_in(condition):
+        problem = f"a search cannot call the function {quote(function.name)}; only a criterion can"
+        raise Refused(Code.BAD_REQUEST, problem)
+    return condition
 
 
 class _Function(Shape):

@@ -9,6 +9,7 @@ from msgspec import Raw
 
 from waystate.workflow import document, paths, times
 from waystate.workflow.calls import Answer, Call, Callee
+from waystate.workflow.entity import Entity
 from waystate.workflow.operators import Test
 
 
@@ -51,6 +52,11 @@ class Facts:
     created: int
     previous_transition: str
     _parsed: Any = None
+
+    @staticmethod
+    def of(entity: Entity) -> "Facts":
+        """As a search sees it."""
+        return Facts(entity.data, entity.state, entity.created, entity.last_transition)
 
     def replace_data(self, data: Raw) -> None:
         self.data, self._parsed = data, None

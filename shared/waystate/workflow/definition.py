@@ -1,6 +1,6 @@
 """The one definition model. Its JSON form is Cyoda's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, Self
@@ -12,6 +12,7 @@ from waystate.workflow.condition_parser import parse_condition
 from waystate.workflow.conditions import Condition
 from waystate.workflow.errors import quote
 from waystate.workflow.shapes import Malformed, Milliseconds, Name, Shape, WorkerConfig
+from waystate.workflow.structure import Structure
 
 IN_PROCESS = "internalized"
 SCHEDULED = "scheduled"
@@ -127,10 +128,12 @@ DEFAULT_WORKFLOW = Workflow.model_validate(
 
 @dataclass(frozen=True, slots=True)
 class Definitions:
-    """A model's workflows at one revision, in the order in which they are tried."""
+    """All that is defined for a model at one revision."""
 
     revision: int
-    workflows: tuple[Workflow, ...]
+    workflows: tuple[Workflow, ...]  # in the order in which they are tried
+    structure: Structure = field(default_factory=Structure)
+    exists: bool = True  # false before the first import, and after a delete
 
     def governing(self, chosen: str | None, state: str) -> Workflow | None:
         """The workflow that an existing entity follows now."""

@@ -37,7 +37,7 @@ _checker = msgspec.json.Decoder(float_hook=Decimal)  # quicker, where spelling d
 _encoder = msgspec.json.Encoder(enc_hook=_encode_number, decimal_format="number")
 
 
-def loads(text: bytes | Raw) -> Any:
+def loads(text: bytes | str | Raw) -> Any:
     return _decoder.decode(text)
 
 

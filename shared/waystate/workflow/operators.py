@@ -7,7 +7,7 @@ its positive twin, which makes the two exact inverses.
 import operator
 import re
 from collections.abc import Callable
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 from functools import partial
 from typing import Any
 
@@ -37,7 +37,7 @@ SPELLINGS = {
 }
 
 # JSON's own grammar, so a code such as "007" stays text.
-_NUMERIC = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,9})?")
+_NUMERIC = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 
 
 def build(name: str, operand: Any) -> Test:
@@ -47,7 +47,10 @@ def build(name: str, operand: Any) -> Test:
 
 def number_of(value: Any) -> int | Decimal | None:
     if isinstance(value, str):
-        return Decimal(value) if _NUMERIC.fullmatch(value) else None
+        try:
+            return Decimal(value) if _NUMERIC.fullmatch(value) else None
+        except InvalidOperation:  # an exponent beyond any number that a document can hold
+            return None
     return value if isinstance(value, int | Decimal) and not isinstance(value, bool) else None
 
 

@@ -44,6 +44,7 @@ class Context:
     transaction_id: str
     clock: Clock
     max_state_visits: int = DEFAULT_MAX_STATE_VISITS
+    roles: tuple[str, ...] = ()
 
 
 def create(
@@ -78,16 +79,22 @@ def update(
     return run.record(run.resume(if_match))
 
 
+def abort(context: Context, entity: Entity, error: Failure) -> Refusal:
+    """For a command that is refused before or after its run."""
+    event = StateMachineEvent(
+        EventType.TRANSITION_ABORTED, context.clock(), entity.state, error.message
+    )
+    return _refusal(context, 0, error, (event,))
+
+
 def delete(context: Context, entity: Entity, if_match: str | None) -> Record:
-    now = context.clock()
     if stale := _stale(entity, if_match):
-        aborted = StateMachineEvent(EventType.TRANSITION_ABORTED, now, entity.state, str(stale))
-        return _refusal(context, 0, stale.failure, (aborted,))
+        return abort(context, entity, stale.failure)
     gone = replace(
         entity,
         version=entity.version + 1,
         transaction_id=context.transaction_id,
-        updated=max(now, entity.updated + 1),
+        updated=max(context.clock(), entity.updated + 1),
         timers=(),
         deleted=True,
         data=NO_DATA,
@@ -258,6 +265,7 @@ class _Run:
             callee=callee,
             entity=self._so_far(self._facts.data if callee.attach_entity else NO_DATA),
             user=self._context.user,
+            roles=self._context.roles,
             workflow=self._workflow.name,
             transition=transition.name if transition else None,
             target=transition.next if transition else None,

@@ -7,6 +7,7 @@ from msgspec import Struct
 from starlette.requests import Request
 from starlette.responses import Response
 
+from waystate.log import history
 from waystate.messages import ids
 from waystate.workflow import times
 from waystate.workflow.errors import Code, Refused, quote
@@ -102,7 +103,7 @@ def _filter(request: Request) -> Callable[[Item], bool]:
 async def _trail(backend: Backend, request: Request) -> AsyncIterator[Item]:
     tenant, entity_id = requests.caller(request).tenant, requests.entity_id(request)
     known = False
-    async for record in backend.log.history(tenant, entity_id):
+    async for record in history.records(backend.log.database, tenant, entity_id):
         known = True
         for item in _items(entity_id, record):
             yield item

@@ -9,8 +9,8 @@ from waystate.workflow.entity import Entity, ModelKey
 
 
 class Transaction(Struct, rename="camel"):
-    transaction_id: str | None
-    entity_ids: list[str | None]
+    transaction_id: str
+    entity_ids: list[str]
 
 
 class Deleted(Struct, rename="camel"):

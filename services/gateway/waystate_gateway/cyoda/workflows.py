@@ -55,16 +55,9 @@ async def import_workflows(backend: Backend, request: Request) -> Response:
     Takes the envelope, one workflow or an array of them. Each warning comes in a
     `Waystate-Warning` header.
     """
-    caller = requests.caller(request)
-    reply = await backend.execute(
-        ImportWorkflows(
-            id=requests.command_id(request),
-            tenant=caller.tenant,
-            user=caller.user,
-            model=requests.model(request),
-            data=document.read(await requests.body(request), "the body"),
-        )
-    )
+    data = document.read(await requests.body(request), "the body")
+    command = ImportWorkflows(model=requests.model(request), data=data)
+    reply = await requests.execute(backend, request, command)
     response = json_response(Imported(success=True))
     for warning in reply.warnings:
         response.headers.append("Waystate-Warning", header_text(warning))

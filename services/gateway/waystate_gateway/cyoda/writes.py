@@ -1,130 +1,232 @@
 """Creating, changing and deleting entities."""
 
-import msgspec
-from msgspec import Raw
+from typing import Any
+
+from msgspec import Raw, Struct
 from starlette.requests import Request
 from starlette.responses import Response
 
 from waystate.messages import ids
-from waystate.messages.commands import MAX_BATCH, Batch, Create, Delete, Update
+from waystate.messages.commands import (
+    MAX_BATCH,
+    Create,
+    Delete,
+    DeleteAll,
+    Patch,
+    Transition,
+    Update,
+)
 from waystate.messages.replies import Reply
 from waystate.workflow import document
-from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.calls import NO_DATA
+from waystate.workflow.entity import ModelKey
+from waystate.workflow.errors import Code, Refused
 from waystate_gateway.backend import Backend
+from waystate_gateway.cyoda import operations
+from waystate_gateway.cyoda.formats import as_json
 from waystate_gateway.cyoda.shapes import Deleted, Transaction
 from waystate_gateway.http import requests
+from waystate_gateway.http.requests import execute
 from waystate_gateway.http.responses import json_response
-from waystate_gateway.http.routes import IDEMPOTENCY_KEY, IF_MATCH, Routes
+from waystate_gateway.http.routes import IF_MATCH, Parameter, Routes, whole_number
 
-routes = Routes("Entities")
+routes = Routes("Entities", writes=True)
 
-_EXAMPLE = {"amount": 12}
+_DATA = {"amount": 12}
+_UPDATE: dict[str, Any] = {"parameters": [IF_MATCH], "example": _DATA, "returns": Transaction}
+_PATCH_TYPES = ("application/merge-patch+json", "application/json")
+
+
+class _NewItem(Struct):
+    model: ModelKey
+    payload: str
+
+
+class _ChangedItem(Struct, rename="camel"):
+    id: str
+    payload: str
+    transition: str | None = None
+    if_match: str | None = None
 
 
 @routes.add(
-    "POST",
-    "/entity/{format}/{entityName}/{modelVersion}",
-    parameters=[IDEMPOTENCY_KEY],
-    example=_EXAMPLE,
-    returns=list[Transaction],
+    "POST", "/entity/{format}/{entityName}/{modelVersion}", example=_DATA, returns=list[Transaction]
 )
 async def create_entity(backend: Backend, request: Request) -> Response:
     """Create an entity
 
     An array creates one entity for each element, all or none.
     """
-    caller, model = requests.caller(request), requests.model(request)
-    command_id = requests.command_id(request)
-    data = document.read(await _body(request), "the body")
-    if document.is_object(data):
-        reply = await backend.execute(
-            Create(id=command_id, tenant=caller.tenant, user=caller.user, model=model, data=data)
-        )
-        return json_response([Transaction(reply.transaction_id, [reply.entity_id])], _etag(reply))
-    value = document.loads(data)
-    if not (isinstance(value, list) and 0 < len(value) <= MAX_BATCH):
-        found = f"{len(value)} elements" if isinstance(value, list) else document.kind_of(value)
-        raise Refused(
-            Code.BAD_REQUEST,
-            f"the body must be a JSON object or an array of 1 to {MAX_BATCH}; found {found}",
-        )
-    creates = [
-        Create(model=model, data=document.read_object(element, f"the body's element {index}"))
-        for index, element in enumerate(msgspec.json.decode(data, type=list[Raw]))
-    ]
-    reply = await backend.execute(
-        Batch(id=command_id, tenant=caller.tenant, user=caller.user, commands=list(creates))
-    )
-    return json_response([Transaction(reply.transaction_id, [r.entity_id for r in reply.results])])
+    command = operations.creation(requests.model(request), await _body(request), "the body")
+    reply = await execute(backend, request, command)
+    return json_response([operations.transaction_of(reply)], _etag(reply))
 
 
-@routes.add(
-    "PUT",
-    "/entity/{format}/{entityId}",
-    parameters=[IDEMPOTENCY_KEY, IF_MATCH],
-    example=_EXAMPLE,
-    returns=Transaction,
-)
+@routes.add("PUT", "/entity/{format}/{entityId}/{transition:path}", **_UPDATE)
+async def transition_entity(backend: Backend, request: Request) -> Response:
+    """Replace an entity's data and fire a transition"""
+    return await _update(backend, request, Update)
+
+
+@routes.add("PUT", "/entity/{format}/{entityId}", **_UPDATE)
 async def update_entity(backend: Backend, request: Request) -> Response:
     """Replace an entity's data
 
     The automated transitions of its state are then tried again.
     """
-    return await _update(backend, request, None)
+    return await _update(backend, request, Update)
+
+
+@routes.add("PATCH", "/entity/{format}/{entityId}/{transition:path}", **_UPDATE)
+@routes.add("PATCH", "/entity/{format}/{entityId}", **_UPDATE)
+async def patch_entity(backend: Backend, request: Request) -> Response:
+    """Merge a patch into an entity's data
+
+    As RFC 7386 has it. `If-Match` is required, and `*` waives the check.
+    """
+    media_type = (requests.header(request, b"content-type") or "").partition(";")[0]
+    if request.path_params["format"] != "JSON" or media_type.strip().lower() not in _PATCH_TYPES:
+        raise Refused(
+            Code.UNSUPPORTED_MEDIA_TYPE, f"a patch must be JSON, sent as {_PATCH_TYPES[0]}"
+        )
+    if requests.header(request, b"if-match") is None:
+        raise Refused(Code.PRECONDITION_REQUIRED, "a patch needs If-Match: the entity's ETag, or *")
+    return await _update(backend, request, Patch)
+
+
+@routes.add(
+    "POST",
+    "/entity/{format}",
+    example=[{"model": {"name": "order", "version": 1}, "payload": '{"amount": 12}'}],
+    returns=list[Transaction],
+)
+async def create_entities(backend: Backend, request: Request) -> Response:
+    """Create entities of any models, all or none
+
+    Each `payload` is a string that holds the data.
+    """
+    creates = [
+        Create(
+            model=ids.model_from(item.model, f"$[{index}].model.name"),
+            data=_payload(request, item.payload, index),
+        )
+        for index, item in enumerate(await requests.body_as(request, list[_NewItem]))
+    ]
+    reply = await execute(backend, request, operations.batch(creates))
+    return json_response([operations.transaction_of(reply)])
 
 
 @routes.add(
     "PUT",
-    "/entity/{format}/{entityId}/{transition:path}",
-    parameters=[IDEMPOTENCY_KEY, IF_MATCH],
-    example=_EXAMPLE,
+    "/entity/{format}",
+    parameters=[whole_number("transactionWindow", "More items than this are refused.", 100, 1)],
+    example=[{"id": "00000000-0000-0000-0000-000000000000", "payload": '{"amount": 12}'}],
+    returns=list[Transaction],
+)
+async def update_entities(backend: Backend, request: Request) -> Response:
+    """Update entities of any models, all or none
+
+    Each `payload` is a string that holds the data. An item may have `transition` and `ifMatch`.
+    """
+    items = await requests.body_as(request, list[_ChangedItem])
+    window = requests.number(request, "transactionWindow", 100, 1, MAX_BATCH)
+    if len(items) > window:
+        problem = f"there are {len(items)} items, and transactionWindow is {window}; raise it"
+        raise Refused(Code.BAD_REQUEST, problem)
+    updates = [
+        Update(
+            entity_id=ids.uuid_from(item.id, f"$[{index}].id"),
+            transition=ids.transition_from(item.transition, f"$[{index}].transition"),
+            if_match=ids.transaction_from_etag(item.if_match, f"$[{index}].ifMatch"),
+            data=_payload(request, item.payload, index),
+        )
+        for index, item in enumerate(items)
+    ]
+    reply = await execute(backend, request, operations.batch(updates))
+    return json_response([operations.transaction_of(reply)])
+
+
+@routes.add(
+    "PUT",
+    "/platform-api/entity/transition",
+    parameters=[
+        Parameter("entityId", "query", "The entity."),
+        Parameter("transitionName", "query", "The transition."),
+        IF_MATCH,
+    ],
     returns=Transaction,
 )
-async def transition_entity(backend: Backend, request: Request) -> Response:
-    """Replace an entity's data and fire a transition"""
-    transition = ids.name_from(request.path_params["transition"], "the transition")
-    return await _update(backend, request, transition)
+async def fire_transition(backend: Backend, request: Request) -> Response:
+    """Fire a transition, and keep the data"""
+    query = request.query_params
+    command = Transition(
+        entity_id=ids.uuid_from(query.get("entityId", ""), "entityId"),
+        transition=ids.name_from(query.get("transitionName", ""), "transitionName"),
+        if_match=requests.if_match(request),
+    )
+    reply = await execute(backend, request, command)
+    return json_response(operations.transaction_of(reply), _etag(reply))
 
 
-@routes.add("DELETE", "/entity/{entityId}", parameters=[IDEMPOTENCY_KEY, IF_MATCH], returns=Deleted)
+@routes.add("DELETE", "/entity/{entityId}", parameters=[IF_MATCH], returns=Deleted)
 async def delete_entity(backend: Backend, request: Request) -> Response:
     """Delete an entity
 
-    No workflow runs, and the audit trail stays.
+    No workflow runs, and its history stays.
     """
-    caller = requests.caller(request)
-    reply = await backend.execute(
-        Delete(
-            id=requests.command_id(request),
-            tenant=caller.tenant,
-            user=caller.user,
-            entity_id=requests.entity_id(request),
-            if_match=requests.if_match(request),
-        )
-    )
+    command = Delete(entity_id=requests.entity_id(request), if_match=requests.if_match(request))
+    reply = await execute(backend, request, command)
     return json_response(Deleted(reply.entity_id, reply.model, reply.transaction_id))
 
 
-async def _update(backend: Backend, request: Request, transition: str | None) -> Response:
-    caller = requests.caller(request)
-    reply = await backend.execute(
-        Update(
-            id=requests.command_id(request),
-            tenant=caller.tenant,
-            user=caller.user,
-            entity_id=requests.entity_id(request),
-            transition=transition,
-            if_match=requests.if_match(request),
-            data=document.read_object(await _body(request), "the body"),
-        )
+@routes.add(
+    "DELETE",
+    "/entity/{entityName}/{modelVersion}",
+    parameters=[Parameter("verbose", "query", "`true` lists the first 10,000 ids.")],
+    returns=list[dict[str, Any]],
+)
+async def delete_entities(backend: Backend, request: Request) -> Response:
+    """Delete a model's entities
+
+    If the body has a condition, only those that match it.
+    """
+    model, body = requests.model(request), await requests.body(request)
+    if "pointInTime" in request.query_params:
+        raise Refused(Code.BAD_REQUEST, "a delete takes no pointInTime; use a condition")
+    condition = document.read_object(body, "the body") if body.strip() else NO_DATA
+    purged = (await execute(backend, request, DeleteAll(model=model, condition=condition))).purged
+    assert purged is not None
+    result = {
+        "entityModelClassId": ids.model_id(model),
+        "deleteResult": {  # spelt as Cyoda spells them
+            "idToError": purged.errors,
+            "numberOfEntitites": purged.found,
+            "numberOfEntititesRemoved": purged.deleted,
+        },
+    }
+    is_verbose = request.query_params.get("verbose") == "true"
+    return json_response([result | {"ids": purged.entity_ids} if is_verbose else result])
+
+
+async def _update(backend: Backend, request: Request, kind: type[Update]) -> Response:
+    transition = request.path_params.get("transition")
+    command = kind(
+        entity_id=requests.entity_id(request),
+        transition=None if transition is None else ids.name_from(transition, "the transition"),
+        if_match=requests.if_match(request),
+        data=document.read_object(await _body(request), "the body"),
     )
-    return json_response(Transaction(reply.transaction_id, [reply.entity_id]), _etag(reply))
+    reply = await execute(backend, request, command)
+    return json_response(operations.transaction_of(reply), _etag(reply))
 
 
 async def _body(request: Request) -> bytes:
-    if (found := request.path_params["format"]) != "JSON":
-        raise Refused(Code.BAD_REQUEST, f"the format must be JSON, not {quote(found)}")
-    return await requests.body(request)
+    return as_json(request.path_params["format"], await requests.body(request), "the body")
+
+
+def _payload(request: Request, payload: str, index: int) -> Raw:
+    what = f"$[{index}].payload"
+    return document.read_object(as_json(request.path_params["format"], payload, what), what)
 
 
 def _etag(reply: Reply) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Finds a request's route, and answers whatever its handler raises with a problem."""
+"""Finds a request's route and its caller, and answers a failure with a problem."""
 
 import re
 from collections.abc import Sequence
@@ -10,8 +10,9 @@ from starlette.types import Receive, Scope, Send
 
 from waystate.workflow.errors import Code, Refused, quote
 from waystate_gateway.backend import Backend
+from waystate_gateway.http.requests import header
 from waystate_gateway.http.responses import problem
-from waystate_gateway.http.routes import Handler, Route
+from waystate_gateway.http.routes import Route
 
 
 class Application:
@@ -19,10 +20,10 @@ class Application:
 
     def __init__(self, backend: Backend, routes: Sequence[Route]) -> None:
         self._backend = backend
-        self._by_method: dict[str, list[tuple[re.Pattern[str], Handler]]] = {}
+        self._by_method: dict[str, list[tuple[re.Pattern[str], Route]]] = {}
         for route in routes:
             pattern, _, _ = compile_path(route.path)
-            self._by_method.setdefault(route.method, []).append((pattern, route.handler))
+            self._by_method.setdefault(route.method, []).append((pattern, route))
         self._by_method["HEAD"] = self._by_method["GET"]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -35,10 +36,16 @@ class Application:
 
     async def _respond(self, request: Request) -> Response:
         method, path = request.scope["method"], request.scope["path"]
-        for pattern, handler in self._by_method.get(method, ()):
+        backend = self._backend
+        if backend.guard:
+            backend.guard.check(header(request, b"host"), header(request, b"origin"))
+        for pattern, route in self._by_method.get(method, ()):
             if found := pattern.fullmatch(path):
                 request.scope["path_params"] = found.groupdict()
-                return await handler(self._backend, request)
+                if not route.public:
+                    authorization = header(request, b"authorization")
+                    request.scope["caller"] = await backend.authenticator.caller(authorization)
+                return await route.handler(backend, request)
         allowed = [
             other
             for other, routes in self._by_method.items()

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections import Counter
 from collections.abc import Sequence
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -12,6 +13,8 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, Response
 
+from waystate.workflow.schema import ChangeLevel
+from waystate.workflow.schema_export import CONVERTERS
 from waystate_gateway.backend import Backend
 from waystate_gateway.http.responses import Problem, json_response
 from waystate_gateway.http.routes import Route
@@ -28,7 +31,11 @@ _PATH_SCHEMAS = {
     "entityId": _UUID,
     "transactionId": _UUID,
     "modelVersion": {"type": "integer", "minimum": 0, "maximum": 2**31 - 1},
-    "format": {"type": "string", "enum": ["JSON"]},
+    "format": {"type": "string", "enum": ["JSON", "XML"]},
+    "jobId": _UUID,
+    "messageId": _UUID,
+    "converter": {"type": "string", "enum": ["SAMPLE_DATA", *CONVERTERS]},
+    "changeLevel": {"type": "string", "enum": list(ChangeLevel)},
 }
 
 
@@ -46,7 +53,9 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
         return FileResponse(Path(spec.origin).with_name("static") / name)
 
     handlers = {"/docs": page, "/openapi.json": described} | {f"/docs/{n}": asset for n in _ASSETS}
-    return [Route(method="GET", path=path, handler=one) for path, one in handlers.items()]
+    return [
+        Route(method="GET", path=path, handler=one, public=True) for path, one in handlers.items()
+    ]
 
 
 def describe(routes: Sequence[Route]) -> dict[str, Any]:
@@ -54,14 +63,23 @@ def describe(routes: Sequence[Route]) -> dict[str, Any]:
         [Problem, *(route.returns for route in routes)], ref_template="#/components/schemas/{name}"
     )
     paths: dict[str, dict[str, Any]] = {}
+    uses = Counter[str]()
     for route, result in zip(routes, results, strict=True):
         path = re.sub(r":\w+}", "}", route.path)
-        paths.setdefault(path, {})[route.method.lower()] = _operation(route, result, problem)
+        operation, name = _operation(route, result, problem), route.handler.__name__
+        uses[name] += 1
+        operation["operationId"] = name if uses[name] == 1 else f"{name}_{uses[name]}"
+        paths.setdefault(path, {})[route.method.lower()] = operation
     return {
         "openapi": "3.1.0",
         "info": {"title": "Waystate", "version": version("waystate")},
         "paths": paths,
-        "components": {"schemas": components},
+        "components": {
+            "schemas": components,
+            "securitySchemes": {
+                "token": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"}
+            },
+        },
     }
 
 
@@ -81,7 +99,7 @@ def _operation(route: Route, result: Any, problem: Any) -> dict[str, Any]:
         for p in route.parameters
     ]
     operation: dict[str, Any] = {
-        "operationId": route.handler.__name__,
+        "security": [] if route.public else [{"token": []}, {}],
         "tags": [route.tag],
         "summary": summary,
         "description": description,

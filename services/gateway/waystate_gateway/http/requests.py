@@ -1,29 +1,35 @@
 """Reading a request. Whatever is wrong with it is refused with its place."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Awaitable
+from typing import TypeVar
 
+import msgspec
 from starlette.requests import Request
 
+from waystate.auth import Caller
 from waystate.messages import ids
+from waystate.messages.commands import Command
+from waystate.messages.replies import Reply
 from waystate.workflow import document, times
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code, Refused, quote
+from waystate_gateway.backend import Backend
+
+_T = TypeVar("_T")
 
 _DIGITS = re.compile(r"[0-9]{1,18}")
 
 
-@dataclass(frozen=True, slots=True)
-class Caller:
-    tenant: str
-    user: str
+def caller(request: Request) -> Caller:
+    found: Caller = request.scope["caller"]
+    return found
 
 
-_EVERYONE = Caller(ids.DEFAULT_TENANT, ids.ANONYMOUS)
-
-
-def caller(_request: Request) -> Caller:
-    return _EVERYONE
+def execute(backend: Backend, request: Request, command: Command) -> Awaitable[Reply]:
+    key = header(request, b"idempotency-key")
+    command_id = None if key is None else ids.name_from(key, "Idempotency-Key")
+    return backend.execute(caller(request), command, command_id)
 
 
 def header(request: Request, name: bytes) -> str | None:
@@ -50,14 +56,15 @@ async def body(request: Request) -> bytes:
     return b"".join(chunks)
 
 
-def command_id(request: Request) -> str:
-    key = header(request, b"idempotency-key")
-    return ids.new_id() if key is None else ids.name_from(key, "Idempotency-Key")
+async def body_as(request: Request, shape: type[_T]) -> _T:
+    try:
+        return msgspec.json.decode(document.read(await body(request), "the body"), type=shape)
+    except msgspec.ValidationError as error:
+        raise Refused(Code.BAD_REQUEST, f"the body has the wrong shape: {error}") from None
 
 
 def if_match(request: Request) -> str | None:
-    etag = header(request, b"if-match")
-    return None if etag is None else ids.transaction_from_etag(etag, "If-Match")
+    return ids.transaction_from_etag(header(request, b"if-match"), "If-Match")
 
 
 def entity_id(request: Request) -> str:
@@ -83,7 +90,14 @@ def whole_number(text: str, place: str, least: int, most: int) -> int:
 
 
 def instant(request: Request, name: str) -> int | None:
-    text = request.query_params.get(name)
+    return instant_from(request.query_params.get(name), name)
+
+
+def point_in_time(request: Request) -> int | None:
+    return instant(request, "pointInTime")
+
+
+def instant_from(text: str | None, name: str) -> int | None:
     if text is None:
         return None
     # The plus of a zone arrives as a space unless the client escaped it.

@@ -1,6 +1,5 @@
 """Writing a response, and the one place where a failure becomes problem+json."""
 
-import logging
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any, Literal
@@ -10,16 +9,19 @@ from msgspec import Struct
 from starlette.requests import Request
 from starlette.responses import Response
 
-from waystate.log.database import Unavailable
-from waystate.messages.ids import new_id
 from waystate.workflow import document
-from waystate.workflow.errors import Code, Failure, Refused
+from waystate.workflow.errors import Code
+from waystate_gateway.failures import cyoda_code, failure_of
 
 STATUS = {
     Code.BAD_REQUEST: 400,
     Code.VALIDATION_FAILED: 400,
     Code.WORKFLOW_FAILED: 400,
+    Code.POLYMORPHIC_SLOT: 400,
+    Code.UNAUTHORIZED: 401,
+    Code.FORBIDDEN: 403,
     Code.NOT_FOUND: 404,
+    Code.SEARCH_JOB_NOT_FOUND: 404,
     Code.MODEL_NOT_FOUND: 404,
     Code.WORKFLOW_NOT_FOUND: 404,
     Code.ENTITY_NOT_FOUND: 404,
@@ -27,8 +29,14 @@ STATUS = {
     Code.METHOD_NOT_ALLOWED: 405,
     Code.ENTITY_EXISTS: 409,
     Code.IDEMPOTENCY_CONFLICT: 409,
+    Code.MODEL_NOT_LOCKED: 409,
+    Code.MODEL_CONFLICT: 409,
+    Code.UNIQUE_VIOLATION: 409,
     Code.CONFLICT: 412,
     Code.PAYLOAD_TOO_LARGE: 413,
+    Code.UNSUPPORTED_MEDIA_TYPE: 415,
+    Code.INVALID_UNIQUE_KEY: 422,
+    Code.PRECONDITION_REQUIRED: 428,
     Code.SERVER_ERROR: 500,
     Code.NO_COMPUTE_MEMBER_FOR_TAG: 503,
     Code.COMPUTE_MEMBER_DISCONNECTED: 503,
@@ -36,7 +44,8 @@ STATUS = {
     Code.COMMAND_TIMEOUT: 504,
 }
 
-logger = logging.getLogger("waystate")
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+
 encode = document.dumps
 
 
@@ -65,35 +74,16 @@ def header_text(text: str) -> str:
 
 
 def problem(request: Request, error: Exception) -> Response:
-    failure = _failure_of(error)
-    status = STATUS[failure.code]
-    ticket = new_id() if status == 500 else None
-    if ticket:
-        logger.error(
-            "%s %r failed; ticket %s", request.method, _path(request), ticket, exc_info=error
-        )
+    path = percent_encode(request.scope["path"])
+    failure, ticket = failure_of(error, f"{request.method} {path}")
+    status, code = STATUS[failure.code], cyoda_code(failure.code)
     content = Problem(
         "about:blank",
         HTTPStatus(status).phrase,
         status,
-        f"{failure.code}: {failure.message}",
-        _path(request),
-        ProblemProperties(failure.code, failure.retryable),
+        f"{code}: {failure.message}",
+        path,
+        ProblemProperties(code, failure.retryable),
         ticket,
     )
-    headers = {"Retry-After": "1"} if status == 503 else None
-    return Response(encode(content), status, headers, "application/problem+json")
-
-
-def _failure_of(error: Exception) -> Failure:
-    match error:
-        case Refused():
-            return error.failure
-        case Unavailable():
-            logger.warning("the database is unavailable: %s", error)
-            return Failure.of(Code.UNAVAILABLE, "the database is unavailable")
-    return Failure.of(Code.SERVER_ERROR, "the request failed; the server's log has its ticket")
-
-
-def _path(request: Request) -> str:
-    return percent_encode(request.scope["path"])
+    return Response(encode(content), status, _HEADERS.get(status), "application/problem+json")

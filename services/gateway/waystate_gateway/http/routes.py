@@ -29,6 +29,7 @@ class Route:
     path: str
     handler: Handler  # its docstring describes the route
     tag: str = ""
+    public: bool = False  # needs no token
     parameters: Sequence[Parameter] = ()
     example: Any = None  # of the request's body, if it has one
     returns: Any = Any  # the type of the response's body
@@ -39,13 +40,18 @@ class Route:
 
 
 class Routes(list[Route]):
-    def __init__(self, tag: str) -> None:
+    def __init__(self, tag: str, *, writes: bool = False, public: bool = False) -> None:
         super().__init__()
-        self._tag = tag
+        self._shared: dict[str, Any] = {"tag": tag, "public": public}
+        self._parameters = [IDEMPOTENCY_KEY] if writes else []
 
-    def add(self, method: str, path: str, **details: Any) -> Callable[[Handler], Handler]:
+    def add(
+        self, method: str, path: str, parameters: Sequence[Parameter] = (), **details: Any
+    ) -> Callable[[Handler], Handler]:
+        details |= self._shared | {"parameters": [*parameters, *self._parameters]}
+
         def register(handler: Handler) -> Handler:
-            self.append(Route(method=method, path=path, handler=handler, tag=self._tag, **details))
+            self.append(Route(method=method, path=path, handler=handler, **details))
             return handler
 
         return register
@@ -60,3 +66,4 @@ IDEMPOTENCY_KEY = Parameter(
     "Idempotency-Key", "header", "Repeat a write under the same key, and it takes effect once."
 )
 IF_MATCH = Parameter("If-Match", "header", "Write only if the entity still has this ETag.")
+POINT_IN_TIME = Parameter("pointInTime", "query", "As it was at this time, in RFC 3339.")

@@ -8,7 +8,7 @@ from waystate_gateway.backend import Backend
 from waystate_gateway.http.responses import json_response
 from waystate_gateway.http.routes import Routes
 
-routes = Routes("Operations")
+routes = Routes("Operations", public=True)
 
 
 class Health(Struct):

@@ -1,0 +1,46 @@
+"""Unique keys. Each value has a stream of its own, so the log decides who gets it."""
+
+from eventsourcing.persistence import StoredEvent
+
+from waystate.log import format
+from waystate.log.event_log import EventLog
+from waystate.workflow import document
+from waystate.workflow.entity import Entity
+from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.structure import Structure, UniqueKey
+
+
+class Claims:
+    """The values that one command takes and frees."""
+
+    def __init__(self, log: EventLog) -> None:
+        self._log = log
+        self._held: dict[str, tuple[int, format.Claim]] = {}  # with the version that was read
+
+    async def move(self, structure: Structure, before: Entity | None, after: Entity) -> None:
+        had, has = _values(structure, before), _values(structure, after)
+        if unread := [name for name in had.keys() ^ has.keys() if name not in self._held]:
+            self._held |= dict.fromkeys(unread, (0, format.Claim(None)))
+            self._held |= await self._log.latest(unread)
+        for name in had.keys() ^ has.keys():
+            version, claim = self._held[name]
+            if name in has and claim.holder is not None:
+                key = has[name]
+                raise Refused(
+                    Code.UNIQUE_VIOLATION,
+                    f"entity {claim.holder} has the same {', '.join(key.fields)}, "
+                    f"which the unique key {quote(key.id)} forbids",
+                )
+            self._held[name] = (version, format.Claim(after.id if name in has else None))
+
+    def records(self) -> list[StoredEvent]:
+        return [format.stored(name, at + 1, claim) for name, (at, claim) in self._held.items()]
+
+
+def _values(structure: Structure, entity: Entity | None) -> dict[str, UniqueKey]:
+    if entity is None or entity.deleted:
+        return {}
+    return {
+        format.claim_stream(entity.tenant, entity.model, digest): key
+        for digest, key in structure.claims_of(document.loads(entity.data))
+    }

@@ -1,0 +1,26 @@
+"""Decides a command on Cyoda's edge messages: documents that are kept, and have no workflow."""
+
+from waystate.log import format
+from waystate.log.event_log import Writes
+from waystate.messages.commands import MessageCommand, SaveMessage
+from waystate.workflow.calls import NO_DATA
+from waystate_engine.attempt import Attempt, Decision
+
+
+async def decide(attempt: Attempt, command: MessageCommand) -> Decision:
+    context = attempt.context
+    if isinstance(command, SaveMessage):
+        data, versions = command.data, {attempt.new_id(0): 0}
+    else:
+        data, versions = NO_DATA, {}
+        for message_id in command.message_ids:  # one by one, as each may have 10 MiB
+            stream = format.message_stream(context.tenant, message_id)
+            for version, record in (await attempt.around.log.latest([stream])).values():
+                if record.data != NO_DATA:
+                    versions[message_id] = version
+    record = format.MessageRecord(user=context.user, time=context.clock(), data=data)
+    records = [
+        format.stored(format.message_stream(context.tenant, message_id), version + 1, record)
+        for message_id, version in versions.items()
+    ]
+    return Decision(attempt.accepting(message_ids=tuple(versions)), Writes(records))

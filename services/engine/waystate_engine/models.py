@@ -1,0 +1,74 @@
+"""Decides a command on a model."""
+
+from contextlib import aclosing
+from dataclasses import replace as with_fields
+
+from msgspec.structs import replace
+
+from waystate.log.event_log import Writes
+from waystate.messages import commands
+from waystate.messages.commands import ModelCommand
+from waystate.workflow import document, schema
+from waystate.workflow.definition import Definitions
+from waystate.workflow.errors import Code, Refused
+from waystate.workflow.importing import read_import
+from waystate.workflow.structure import Structure, check_unique_keys, checked_path
+from waystate_engine.attempt import Attempt, Decision
+
+
+async def decide(attempt: Attempt, command: ModelCommand) -> Decision:
+    catalog, tenant = attempt.around.catalog, attempt.context.tenant
+    creates = isinstance(command, commands.ImportWorkflows | commands.ImportSample)
+    before = await (catalog.find if creates else catalog.get)(tenant, command.model)
+    writes, warnings = Writes(), list[str]()
+    if isinstance(command, commands.ImportWorkflows):
+        incoming = read_import(command.data)
+        after = with_fields(before, workflows=incoming.over(before.workflows), exists=True)
+        warnings = incoming.warnings
+    elif isinstance(command, commands.DeleteModel):
+        after = Definitions(before.revision, (), exists=False)
+    else:
+        after = with_fields(before, structure=_restructured(before.structure, command), exists=True)
+    if isinstance(command, commands.UnlockModel | commands.DeleteModel) or (
+        after.structure.unique_keys != before.structure.unique_keys
+    ):
+        await _require_no_entities(attempt, command, writes)
+    attempt.write_model(writes, command.model, after)
+    return Decision(attempt.accepting(warnings=tuple(warnings)), writes)
+
+
+def _restructured(structure: Structure, command: ModelCommand) -> Structure:
+    def require(*, locked: bool) -> None:
+        if structure.locked != locked:
+            problem = f"the model {command.model} is {structure.state}"
+            raise Refused(
+                Code.MODEL_CONFLICT, f"{problem}; this needs it {'un' * (not locked)}locked"
+            )
+
+    match command:
+        case commands.ImportSample():
+            require(locked=False)
+            sample = schema.infer(document.loads(command.data))
+            merged = schema.merge(structure.schema or sample, sample)
+            return replace(structure, schema=schema.bounded(merged))
+        case commands.SetUniqueKeys():
+            require(locked=False)
+            check_unique_keys(command.unique_keys, structure.schema)
+            return replace(structure, unique_keys=command.unique_keys)
+        case commands.SetIndexes():
+            distinct = {checked_path(text): text for text in command.paths}
+            return replace(structure, indexed_paths=tuple(distinct.values()))
+        case _ if structure.schema is None:
+            raise Refused(Code.MODEL_NOT_FOUND, f"the model {command.model} has no sample")
+        case commands.SetChangeLevel():
+            return replace(structure, change_level=command.change_level)
+    require(locked=isinstance(command, commands.UnlockModel))
+    return replace(structure, locked=not structure.locked)
+
+
+async def _require_no_entities(attempt: Attempt, command: ModelCommand, writes: Writes) -> None:
+    tenant, model = attempt.context.tenant, command.model
+    writes.unchanged_since = (tenant, model, await attempt.around.log.head())
+    async with aclosing(await attempt.around.find(tenant, model, None)) as pages:
+        if await anext(pages, None):
+            raise Refused(Code.MODEL_CONFLICT, f"the model {model} has entities; delete them first")

@@ -1,0 +1,110 @@
+"""What Cyoda's HTTP and gRPC APIs both do, beyond sending one command or asking one query."""
+
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from waystate.log import history
+from waystate.messages.commands import MAX_BATCH, Batch, Create, EntityCommand
+from waystate.messages.replies import Reply
+from waystate.workflow import document
+from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.records import Change
+from waystate.workflow.schema import Node
+from waystate.workflow.schema_export import CONVERTERS
+from waystate_gateway.backend import Backend
+from waystate_gateway.cyoda.shapes import Transaction
+from waystate_projector.queries import Search
+
+MAX_RESULTS = 10_000
+
+
+def creation(model: ModelKey, sent: bytes, what: str) -> Create | Batch:
+    """An object makes one entity, and an array one for each element."""
+    data = document.read(sent, what)
+    if document.is_object(data):
+        return Create(model=model, data=data)
+    try:
+        elements = msgspec.json.decode(data, type=list[Raw])
+    except msgspec.ValidationError:
+        found = document.kind_of(document.loads(data))
+        raise Refused(
+            Code.BAD_REQUEST, f"{what} must be a JSON object or array, not {found}"
+        ) from None
+    _check_count(len(elements))
+    return batch(
+        [
+            Create(model=model, data=document.read_object(element, f"element {index} of {what}"))
+            for index, element in enumerate(elements)
+        ]
+    )
+
+
+def batch(members: Sequence[EntityCommand]) -> Batch:
+    _check_count(len(members))
+    return Batch(commands=list(members))
+
+
+def transaction_of(reply: Reply) -> Transaction:
+    entity_ids = [result.entity_id for result in reply.results] or [reply.entity_id or ""]
+    return Transaction(reply.transaction_id or "", entity_ids)
+
+
+async def entity(backend: Backend, tenant: str, entity_id: str, at: int | None) -> Entity:
+    if at is None:
+        return await backend.queries.entity(tenant, entity_id)
+    if found := await history.entity_at(backend.log.database, tenant, entity_id, at):
+        return found
+    raise Refused(Code.ENTITY_NOT_FOUND, f"entity {entity_id} not found at that time")
+
+
+async def changes(
+    backend: Backend, tenant: str, entity_id: str, at: int | None
+) -> AsyncIterator[Change]:
+    """Newest first."""
+    exists = False
+    async for record in history.records(backend.log.database, tenant, entity_id):
+        if isinstance(record, Change):
+            exists = True
+            if at is None or record.entity.updated <= at:
+                yield record
+    if not exists:
+        raise Refused(Code.ENTITY_NOT_FOUND, f"entity {entity_id} not found")
+
+
+async def counts(
+    backend: Backend, tenant: str, model: ModelKey | None, at: int | None
+) -> AsyncIterator[tuple[ModelKey, dict[str, int]]]:
+    """By state, for one model or for all."""
+    models = [model] if model else [one.model for one in await backend.queries.models(tenant)]
+    for one in models:
+        yield one, await backend.queries.count_by_state(Search(tenant, one, at=at))
+
+
+async def schema_of(backend: Backend, tenant: str, model: ModelKey) -> tuple[Node, str]:
+    """With the model's state."""
+    structure = (await backend.catalog.get(tenant, model)).structure
+    if structure.schema is None:
+        raise Refused(Code.MODEL_NOT_FOUND, f"the model {model} has no sample")
+    return structure.schema, structure.state
+
+
+async def export(backend: Backend, tenant: str, model: ModelKey, converter: str) -> dict[str, Any]:
+    if converter not in CONVERTERS:
+        problem = f"the converter must be {' or '.join(CONVERTERS)}, not {quote(converter)}"
+        raise Refused(Code.BAD_REQUEST, problem)
+    schema, state = await schema_of(backend, tenant, model)
+    return {"currentState": state, "model": CONVERTERS[converter](schema)}
+
+
+def require_sample_data(converter: str) -> None:
+    if converter != "SAMPLE_DATA":
+        raise Refused(Code.BAD_REQUEST, f"only SAMPLE_DATA can be imported, not {quote(converter)}")
+
+
+def _check_count(count: int) -> None:
+    if not 0 < count <= MAX_BATCH:
+        raise Refused(Code.BAD_REQUEST, f"a batch takes 1 to {MAX_BATCH} entities, not {count}")

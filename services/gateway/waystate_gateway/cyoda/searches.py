@@ -1,0 +1,167 @@
+"""Listing and searching: directly, and through snapshots."""
+
+from collections.abc import AsyncIterator
+from typing import Any
+
+from starlette.requests import Request
+from starlette.responses import Response, StreamingResponse
+
+from waystate.messages import ids
+from waystate.workflow import document, times
+from waystate.workflow.condition_parser import parse_search
+from waystate.workflow.entity import Entity
+from waystate.workflow.errors import Code, Refused
+from waystate_gateway.backend import Backend
+from waystate_gateway.cyoda.operations import MAX_RESULTS
+from waystate_gateway.cyoda.shapes import Envelope, envelope
+from waystate_gateway.http import requests
+from waystate_gateway.http.responses import encode, json_response
+from waystate_gateway.http.routes import POINT_IN_TIME, Parameter, Routes, whole_number
+from waystate_projector.queries import CANCELLED, RUNNING, Pages, Search, Sort, parse_sorts
+
+routes = Routes("Search")
+
+_SORT = Parameter("sort", "query", "Such as `price:desc` or `@creationDate`. May be repeated.")
+_PAGE_NUMBER = whole_number("pageNumber", "The first page is 0.", 0, 0)
+_CONDITION = {"type": "simple", "jsonPath": "$.amount", "operatorType": "EQUALS", "value": 12}
+_DIRECT: dict[str, Any] = {
+    "parameters": [
+        whole_number("limit", f"At most {MAX_RESULTS} are returned.", 1000, 1),
+        _SORT,
+        POINT_IN_TIME,
+    ],
+    "example": _CONDITION,
+}
+
+
+@routes.add(
+    "GET",
+    "/entity/{entityName}/{modelVersion}",
+    parameters=[
+        whole_number("pageSize", "Entities on a page.", 20, 1),
+        _PAGE_NUMBER,
+        POINT_IN_TIME,
+    ],
+    returns=list[Envelope],
+)
+async def list_entities(backend: Backend, request: Request) -> Response:
+    """List a model's entities, by id"""
+    caller, at = requests.caller(request), requests.point_in_time(request)
+    size = requests.number(request, "pageSize", 20, 1)
+    skip = size * requests.number(request, "pageNumber", 0, 0)
+    search = Search(caller.tenant, requests.model(request), at=at)
+    return _array(await backend.queries.search(search, limit=size, skip=skip))
+
+
+@routes.add(
+    "POST",
+    "/search/direct/{entityName}/{modelVersion}",
+    returns=Envelope,
+    media_type="application/x-ndjson",
+    **_DIRECT,
+)
+async def search_directly(backend: Backend, request: Request) -> Response:
+    """Find the entities that match a condition, one on each line"""
+    pages = await _direct(backend, request)
+    lines = (b"".join(encode(envelope(entity)) + b"\n" for entity in page) async for page in pages)
+    return StreamingResponse(lines, media_type="application/x-ndjson")
+
+
+@routes.add("POST", "/search/{entityName}/{modelVersion}", returns=list[Envelope], **_DIRECT)
+async def search_as_array(backend: Backend, request: Request) -> Response:
+    """Find the entities that match a condition, as one array"""
+    return _array(await _direct(backend, request))
+
+
+@routes.add(
+    "POST",
+    "/search/async/{entityName}/{modelVersion}",
+    parameters=[_SORT, POINT_IN_TIME],
+    example=_CONDITION,
+    returns=str,
+)
+async def start_search(backend: Backend, request: Request) -> Response:
+    """Start a search whose results are kept for a day, and get its id"""
+    return json_response(
+        await backend.queries.start_snapshot(await _search(request), _sorts(request))
+    )
+
+
+@routes.add("GET", "/search/async/{jobId}/status", returns=dict[str, Any])
+async def get_search_status(backend: Backend, request: Request) -> Response:
+    """Get a search's status"""
+    job = await backend.queries.snapshots.get(*_job(request))
+    status = {
+        "searchJobStatus": job.status,
+        "createTime": times.to_text(job.created),
+        "entitiesCount": job.found,
+        "calculationTimeMillis": (job.touched - job.created) // 1000,
+        "expirationDate": times.to_text(job.expires),
+    }
+    finished = {} if job.status == RUNNING else {"finishTime": times.to_text(job.touched)}
+    return json_response(status | finished)
+
+
+@routes.add(
+    "GET",
+    "/search/async/{jobId}",
+    parameters=[whole_number("pageSize", "Entities on a page.", 1000, 1), _PAGE_NUMBER],
+    returns=dict[str, Any],
+)
+async def get_search_results(backend: Backend, request: Request) -> Response:
+    """Get a page of a search's results"""
+    size = requests.number(request, "pageSize", 1000, 1)
+    number = requests.number(request, "pageNumber", 0, 0)
+    job, pages = await backend.queries.snapshots.page(*_job(request), size, number)
+    page = {
+        "number": number,
+        "size": size,
+        "totalElements": job.found,
+        "totalPages": -(-job.found // size),
+    }
+    return _array(pages, b'{"content":', b',"page":%s}' % encode(page))
+
+
+@routes.add("PUT", "/search/async/{jobId}/cancel", returns=dict[str, Any])
+async def cancel_search(backend: Backend, request: Request) -> Response:
+    """Cancel a search that is running"""
+    snapshots = backend.queries.snapshots
+    if not await snapshots.cancel(*_job(request)):
+        job = await snapshots.get(*_job(request))
+        raise Refused(Code.BAD_REQUEST, f"search {job.id} is not running; it is {job.status}")
+    return json_response(
+        {"isCancelled": True, "cancelled": True, "currentSearchJobStatus": CANCELLED}
+    )
+
+
+async def _direct(backend: Backend, request: Request) -> Pages:
+    limit = min(requests.number(request, "limit", 1000, 1), MAX_RESULTS)
+    return await backend.queries.search(await _search(request), limit=limit, sorts=_sorts(request))
+
+
+async def _search(request: Request) -> Search:
+    model, at = requests.model(request), requests.point_in_time(request)
+    source = document.loads(document.read(await requests.body(request), "the body"))
+    return Search(requests.caller(request).tenant, model, parse_search(source), at)
+
+
+def _sorts(request: Request) -> tuple[Sort, ...]:
+    return parse_sorts(request.query_params.getlist("sort"))
+
+
+def _job(request: Request) -> tuple[str, str]:
+    return requests.caller(request).tenant, ids.uuid_from(
+        request.path_params["jobId"], "the job id"
+    )
+
+
+def _array(pages: AsyncIterator[list[Entity]], before: bytes = b"", after: bytes = b"") -> Response:
+    async def pieces() -> AsyncIterator[bytes]:
+        opening = before + b"["
+        async for page in pages:
+            if page:
+                yield opening + b",".join(encode(envelope(entity)) for entity in page)
+                opening = b","
+        yield opening.removesuffix(b",") + b"]" + after
+
+    return StreamingResponse(pieces(), media_type="application/json")

@@ -1,0 +1,1 @@
+"""Cyoda's gRPC API: CloudEventsService, less the workers' stream."""

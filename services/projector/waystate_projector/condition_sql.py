@@ -1,0 +1,240 @@
+"""Compiles a condition to SQL that gives each row a verdict: NO, MAYBE or YES.
+
+MAYBE is for what a database cannot decide exactly as the matcher would, such as an RE2 pattern or
+the case of a letter outside ASCII. The matcher then tests those rows, and only those. With the
+verdicts as 0, 1 and 2, AND is their minimum, OR their maximum and NOT their mirror.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Any
+
+from waystate.workflow import paths, times
+from waystate.workflow.conditions import Comparison, Condition, Group, Lifecycle, Not
+from waystate.workflow.operators import number_of, text_of
+from waystate_projector.json_sql import MAYBE, NO, YES, JsonSql, verdict
+
+_SIGNS = {
+    "EQUALS": ("=",),
+    "GREATER_THAN": (">",),
+    "GREATER_OR_EQUAL": (">=",),
+    "LESS_THAN": ("<",),
+    "LESS_OR_EQUAL": ("<=",),
+    "BETWEEN": (">", "<"),
+    "BETWEEN_INCLUSIVE": (">=", "<="),
+}
+_COLUMNS = {Lifecycle.STATE: "state", Lifecycle.PREVIOUS_TRANSITION: "last_transition"}
+
+# Past these a statement would outgrow SQLite's parser, or cost more than the matcher.
+_MAX_NESTING = 10
+_MAX_OPERANDS = 100
+_MAX_STEPS = 12
+_MAX_OPERAND_LENGTH = 1000
+_MAX_NUMBER_LENGTH = 200
+_MAX_ELEMENTS = 1000
+
+_TextTest = Callable[[str], str]
+
+
+class _Undecidable(Exception):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Compiled:
+    """In three stages, each a table for the next. SQLite cannot parse them nested."""
+
+    document: str = "NULL"  # from a row of an entities table, as the column `doc`
+    comparisons: Sequence[str] = ()  # from that, each with its column's name
+    verdict: str = YES  # from those
+
+
+def compile_condition(condition: Condition, sql: JsonSql, parameters: list[Any]) -> Compiled:
+    """Appends to `parameters`, to which the SQL refers by number."""
+    compiler = _Compiler(sql, parameters)
+    overall = compiler.condition(condition, 0)
+    if not compiler.reads_data:
+        return Compiled(comparisons=compiler.columns, verdict=overall)
+    return Compiled(
+        sql.parsed("nullif(coalesce(searchable, data), '')"),
+        [*compiler.columns, "doc IS NULL AS opaque"],
+        f"CASE WHEN opaque THEN {MAYBE} ELSE {overall} END",
+    )
+
+
+class _Compiler:
+    def __init__(self, sql: JsonSql, parameters: list[Any]) -> None:
+        self.reads_data = False
+        self.columns: list[str] = []
+        self._sql = sql
+        self._parameters = parameters
+        self._aliases = count()
+        self._operands = 0
+
+    def condition(self, condition: Condition, nesting: int) -> str:
+        if nesting > _MAX_NESTING or self._operands > _MAX_OPERANDS:
+            return MAYBE
+        if isinstance(condition, Not):
+            return f"({YES} - {self.condition(condition.condition, nesting + 1)})"
+        if isinstance(condition, Group):
+            members = [self.condition(member, nesting + 1) for member in condition.conditions]
+            return self._all(members) if condition.needs_all else self._any(members)
+        assert isinstance(condition, Comparison), "a search has no functions"
+        before = len(self._parameters)
+        try:
+            self.columns.append(f"{self._comparison(condition)} AS c{len(self.columns)}")
+        except _Undecidable:
+            del self._parameters[before:]
+            return MAYBE
+        return f"c{len(self.columns) - 1}"
+
+    def _comparison(self, comparison: Comparison) -> str:
+        subject, operator, operand = comparison.subject, comparison.operator, comparison.operand
+        self._operands += len(operand) if operator == "IN" else 1
+        if self._operands > _MAX_OPERANDS:
+            raise _Undecidable
+        if subject is Lifecycle.CREATION_DATE:
+            return self._on_creation(operator, operand)
+        if isinstance(subject, Lifecycle):
+            return self._text_test(operator, operand)(_COLUMNS[subject])
+        if len(subject) > _MAX_STEPS or subject.count(paths.EVERY_ELEMENT) > 1:
+            raise _Undecidable
+        self.reads_data = True
+        return self._at(subject, "doc", operator, operand)
+
+    def _at(self, path: paths.Path, v: str, operator: str, operand: Any) -> str:
+        sql, is_outermost = self._sql, v == "doc"
+        steps = list(path)
+        while steps and (step := steps[0]) is not paths.EVERY_ELEMENT:
+            v = self._child(v, step)
+            del steps[0]
+        alias = f"n{next(self._aliases)}"
+        bound = f"{alias}.v"
+        missing = YES if _matches_missing(operator, operand) else NO
+        if steps:
+            on_array = self._any_element(
+                bound, lambda e: self._at(tuple(steps[1:]), e, operator, operand), missing
+            )
+            body = f"CASE {sql.kind(bound)} WHEN 'array' THEN {on_array} ELSE {missing} END"
+        else:
+            body = self._on_value(bound, operator, operand, missing, is_outermost)
+        return f"(SELECT {body} FROM (SELECT {v} AS v {sql.fence}) AS {alias})"
+
+    def _child(self, v: str, step: str | int) -> str:
+        sql = self._sql
+        if isinstance(step, int):
+            return sql.element(v, step)
+        argument = sql.member_argument(step)
+        if argument is None or paths.as_index(step) is not None:
+            raise _Undecidable
+        return sql.member(v, self._text(argument))
+
+    def _on_value(
+        self, v: str, operator: str, operand: Any, missing: str, is_outermost: bool
+    ) -> str:
+        sql = self._sql
+        test = self._text_test(operator, operand)
+        # On an array, CONTAINS looks for an equal element.
+        element_test, for_elements = test, operator.replace("CONTAINS", "EQUALS")
+        if is_outermost and for_elements != operator:
+            element_test = self._text_test(for_elements, operand)
+
+        def by_kind(value: str, null: str, array: str, scalar: _TextTest) -> str:
+            return (
+                f"CASE coalesce({sql.kind(value)}, 'null') WHEN 'null' THEN {null}"
+                f" WHEN 'object' THEN {NO} WHEN 'array' THEN {array}"
+                f" ELSE {scalar(sql.text(value))} END"
+            )
+
+        on_array = MAYBE
+        if is_outermost:
+            on_array = self._any_element(v, lambda e: by_kind(e, NO, NO, element_test), NO)
+        return by_kind(v, missing, NO if operator == "IS_NULL" else on_array, test)
+
+    def _any_element(self, array: str, test: Callable[[str], str], if_empty: str) -> str:
+        table, element = self._sql.elements(array, f"e{next(self._aliases)}")
+        return (
+            f"CASE WHEN {self._sql.length(array)} > {_MAX_ELEMENTS} THEN {MAYBE}"
+            f" ELSE (SELECT coalesce(max({test(element)}), {if_empty}) FROM {table}) END"
+        )
+
+    def _text_test(self, operator: str, operand: Any) -> _TextTest:
+        """The verdict on the text of a string, number or boolean."""
+        if operator == "IS_NULL" or operand is None:
+            return lambda _: NO
+        if operator == "MATCHES_PATTERN":
+            return lambda _: MAYBE
+        if operator == "IN":
+            choices = [self._text_test("EQUALS", one) for one in operand]
+            return lambda text: self._any([choice(text) for choice in choices])
+        if operator == "IEQUALS" and number_of(operand) is not None:
+            operator = "EQUALS"
+        if signs := _SIGNS.get(operator):
+            bounds = operand if len(signs) == 2 else [operand]
+            sides = [self._ordering(*side) for side in zip(signs, bounds, strict=True)]
+            return lambda text: self._all([side(text) for side in sides])
+        part = text_of(operand) or ""
+        if operator == "LIKE":
+            pattern = self._text(self._sql.like_argument(part))
+            return lambda text: verdict(self._sql.like(text, pattern))
+        if not operator.startswith("I"):
+            return partial(self._on_part, operator, self._text(part))
+        folded = partial(self._on_part, operator[1:], self._text(part.casefold()))
+        is_ascii = self._sql.is_ascii
+        return lambda t: f"CASE WHEN {is_ascii(t)} THEN {folded(f'lower({t})')} ELSE {MAYBE} END"
+
+    def _on_part(self, operator: str, part: str, text: str) -> str:
+        tests = {
+            "EQUALS": f"{text} = {part}",
+            "CONTAINS": f"{self._sql.position(text, part)} > 0",
+            "STARTS_WITH": f"substr({text}, 1, length({part})) = {part}",
+            "ENDS_WITH": f"substr({text}, length({text}) - length({part}) + 1) = {part}",
+        }
+        return verdict(tests[operator])
+
+    def _ordering(self, sign: str, operand: Any) -> _TextTest:
+        sql, literal = self._sql, text_of(operand) or ""
+        other = self._text(literal)
+        if number_of(operand) is None:
+            return lambda text: verdict(f"{text} {sign} {other}")
+        if len(literal) > _MAX_NUMBER_LENGTH or "e" in literal.lower():
+            raise _Undecidable
+        return lambda text: (
+            f"CASE WHEN NOT ({sql.is_numeric(text)}) THEN {verdict(f'{text} {sign} {other}')}"
+            f" WHEN length({text}) > {_MAX_NUMBER_LENGTH} OR lower({text}) LIKE '%e%' THEN {MAYBE}"
+            f" ELSE {sql.compare_numbers(text, sign, other)} END"
+        )
+
+    def _on_creation(self, operator: str, operand: Any) -> str:
+        signs = _SIGNS.get(operator, ())
+        bounds = operand if len(signs) == 2 else [operand]
+        instants = [times.from_text(b) if isinstance(b, str) else None for b in bounds]
+        if not signs or None in instants:
+            raise _Undecidable
+        sides = (f"created {sign} {at}" for sign, at in zip(signs, instants, strict=True))
+        return verdict(" AND ".join(sides))
+
+    def _text(self, text: str) -> str:
+        if "\0" in text or len(text) > _MAX_OPERAND_LENGTH:
+            raise _Undecidable
+        self._parameters.append(text)
+        return f"CAST(?{len(self._parameters)} AS TEXT)"
+
+    def _all(self, verdicts: Sequence[str]) -> str:
+        return _combined(self._sql.least, verdicts, YES)
+
+    def _any(self, verdicts: Sequence[str]) -> str:
+        return _combined(self._sql.greatest, verdicts, NO)
+
+
+def _combined(function: str, verdicts: Sequence[str], if_none: str) -> str:
+    distinct = list(dict.fromkeys(verdicts))
+    if len(distinct) < 2:
+        return distinct[0] if distinct else if_none
+    return f"{function}({', '.join(distinct)})"
+
+
+def _matches_missing(operator: str, operand: Any) -> bool:
+    return operator == "IS_NULL" or None in (operand if operator == "IN" else [operand])

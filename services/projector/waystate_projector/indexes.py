@@ -1,0 +1,145 @@
+"""Indexed paths: a key for each value at the path, and the ranges of keys that a comparison needs.
+
+An index only proposes entities. The condition is still tested on each, so a range may be too wide.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from waystate.log.database import Dialect, Session
+from waystate.log.event_log import within_budget
+from waystate.log.format import ModelRecord
+from waystate.workflow import document, ordering, paths
+from waystate.workflow.conditions import Comparison
+from waystate.workflow.entity import Entity
+from waystate.workflow.operators import number_of, text_of
+from waystate_projector import tables
+
+_KEY_BYTES = 200
+_MAX_RANGES = 100
+
+_Model = tuple[str, str, int]
+
+
+@dataclass(slots=True)
+class _Index:
+    number: int
+    path: paths.Path
+    built_to: str | None
+
+
+class Indexer:
+    """The active projector's. If one of its transactions fails, a new one is made."""
+
+    def __init__(self, dialect: Dialect, session: Session) -> None:
+        self._dialect = dialect
+        self._indexes: dict[_Model, dict[str, _Index]] = defaultdict(dict)
+        self._last_number = 0
+        for *model, path, number, built_to in session.execute("SELECT * FROM waystate_indexes"):
+            self._indexes[tuple(model)][path] = _Index(number, paths.parse(path), built_to)
+            self._last_number = max(self._last_number, number)
+
+    @property
+    def has_work(self) -> bool:
+        return next(self._unbuilt(), None) is not None
+
+    def declare(self, session: Session, record: ModelRecord, position: int) -> None:
+        model = (record.tenant, record.model.name, record.model.version)
+        known, wanted = self._indexes.pop(model, {}), record.structure.indexed_paths
+        for path in known.keys() - wanted:
+            for table in ("waystate_indexes", "waystate_index_keys"):
+                session.execute(f"DELETE FROM {table} WHERE number = ?", (known[path].number,))
+        for path in wanted:
+            if path not in known:
+                # Never one that was used before: a running search may still hold it.
+                self._last_number = number = max(self._last_number + 1, position << 16)
+                known[path] = _Index(number, paths.parse(path), "")
+                row = (*model, path, number, "")
+                session.insert("INSERT INTO waystate_indexes VALUES {rows}", [row])
+            self._indexes[model][path] = known[path]
+
+    def update(self, session: Session, entities: Iterable[Entity]) -> None:
+        by_model = defaultdict(list)
+        for entity in entities if self._indexes else ():
+            by_model[entity.tenant, entity.model.name, entity.model.version].append(entity)
+        for model in by_model.keys() & self._indexes.keys():
+            documents = [(e.id, document.loads(e.data)) for e in by_model[model]]
+            for index in self._indexes[model].values():
+                self._write_keys(session, index, documents)
+
+    def build_some(self, session: Session) -> None:
+        model, index = next(self._unbuilt())
+        rest = f"FROM {tables.LIVE} WHERE {tables.OF_MODEL} AND id > ?4 ORDER BY id LIMIT ?5"
+        after = (*model, index.built_to)
+        count = len(
+            within_budget(session.execute(f"SELECT id, length(data) {rest}", (*after, 500)))
+        )
+        rows = session.execute(f"SELECT id, data {rest}", (*after, count))
+        self._write_keys(session, index, [(key, document.loads(data)) for key, data in rows])
+        index.built_to = rows[-1][0] if rows else None
+        session.execute(
+            "UPDATE waystate_indexes SET built_to = ? WHERE number = ?",
+            (index.built_to, index.number),
+        )
+
+    def _unbuilt(self) -> Iterator[tuple[_Model, _Index]]:
+        for model, indexes in self._indexes.items():
+            yield from ((model, index) for index in indexes.values() if index.built_to is not None)
+
+    def _write_keys(
+        self, session: Session, index: _Index, documents: Sequence[tuple[str, Any]]
+    ) -> None:
+        session.execute(
+            f"DELETE FROM waystate_index_keys WHERE number = ? AND id {self._dialect.in_list}",
+            (index.number, self._dialect.as_list([entity_id for entity_id, _ in documents])),
+        )
+        rows = [
+            (index.number, key, entity_id)
+            for entity_id, data in documents
+            for key in set(map(_key, _scalars(paths.resolve(index.path, data))))
+        ]
+        session.insert("INSERT INTO waystate_index_keys VALUES {rows}", rows)
+
+
+def ranges_of(comparison: Comparison) -> list[tuple[bytes, bytes]] | None:
+    """Inclusive ranges that hold the key of every value that matches. None if there are none."""
+    operator, operand = comparison.operator, comparison.operand
+    if operator in ("EQUALS", "IN"):
+        operands = operand if operator == "IN" else [operand]
+        if None in operands or not 0 < len(operands) <= _MAX_RANGES:
+            return None
+        return [(key, key) for key in set(map(_key, operands))]
+    if operator.startswith("BETWEEN"):
+        low, high = operand
+    elif operator.startswith(("GREATER", "LESS")):
+        low, high = (operand, None) if operator.startswith("GREATER") else (None, operand)
+    else:
+        return None
+    # Against a bound that is not a number, numbers compare as text, and may be anywhere.
+    numbers = (
+        ordering.NUMBERS if number_of(low) is None else _key(low),
+        ordering.TEXTS if number_of(high) is None else _key(high),
+    )
+    texts = (
+        ordering.TEXTS if low is None else _text_key(low),
+        ordering.END if high is None else _text_key(high),
+    )
+    return [numbers, texts]
+
+
+def _key(value: Any) -> bytes:
+    return ordering.value_key(value)[:_KEY_BYTES]
+
+
+def _text_key(value: Any) -> bytes:
+    return ordering.text_key(text_of(value) or "")[:_KEY_BYTES]
+
+
+def _scalars(values: list[Any]) -> Iterator[Any]:
+    for value in values:
+        if isinstance(value, list):
+            yield from _scalars(value)
+        elif text_of(value) is not None:
+            yield value

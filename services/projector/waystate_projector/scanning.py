@@ -1,0 +1,220 @@
+"""Finds a model's entities that match a condition, in the order of their ids.
+
+It works through bounded stretches of ids. SQL gives the verdicts for one, and only the rows that
+were not refused are fetched. So memory is flat, and no transaction stays open for a slow client.
+"""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from waystate.log import history
+from waystate.log.database import Database, Session
+from waystate.log.event_log import within_budget
+from waystate.workflow import paths
+from waystate.workflow.conditions import Comparison, Condition, Facts, Group, Lifecycle, matches
+from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.operators import number_of
+from waystate_projector import indexes, tables
+from waystate_projector.condition_sql import Compiled, compile_condition
+from waystate_projector.json_sql import BY_DIALECT, MAYBE, NO, YES
+
+_FIRST_STRETCH, _LONGEST_STRETCH = 64, 4096
+_FETCH_ROWS = 200
+# An index that proposes more than this is no help, unless it has them in the order of their ids.
+_MAX_PROPOSED = 20_000
+LAST_ID = "g"  # after every UUID
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    tenant: str
+    model: ModelKey
+    condition: Condition | None = None
+    at: int | None = None  # a past instant
+
+    def holds_for(self, entity: Entity) -> bool:
+        return self.condition is None or matches(self.condition, Facts.of(entity))
+
+
+class Hit(NamedTuple):
+    id: str
+    updated: int
+    size: int
+    is_certain: bool = True
+
+
+async def fetch(
+    views: Database, tenant: str, hits: Sequence[Hit]
+) -> AsyncIterator[list[tuple[Hit, Entity | None]]]:
+    """The entities as they are now, in pages of bounded size."""
+    dialect = views.dialect
+    sql = f"SELECT {tables.COLUMNS} FROM {tables.LIVE} WHERE tenant = ? AND id {dialect.in_list}"
+    start = 0
+    while page := within_budget((hit, hit.size) for hit in hits[start : start + _FETCH_ROWS]):
+        wanted = (tenant, dialect.as_list([hit.id for hit in page]))
+        rows = await views.read(lambda session: session.execute(sql, wanted))  # noqa: B023
+        entities = {row[1]: tables.entity_of(row) for row in rows}
+        yield [(hit, entities.get(hit.id)) for hit in page]
+        start += len(page)
+        await asyncio.sleep(0)  # a long search must not hold up writes
+
+
+class Scanner:
+    def __init__(self, log: Database, views: Database, search: Search) -> None:
+        self._log = log
+        self._views = views
+        self._search = search
+        self._json = BY_DIALECT[views.dialect.name]
+        self._model = [search.tenant, search.model.name, search.model.version]
+        self._parameters: list[Any] = list(self._model)
+        self._compiled = Compiled()
+        if search.condition is not None:
+            self._compiled = compile_condition(search.condition, self._json, self._parameters)
+
+    async def pages(self, after: str = "") -> AsyncGenerator[list[Entity], None]:
+        search = self._search
+        async for hits in self._hits(after):
+            async for page in fetch(self._views, search.tenant, hits):
+                found = []
+                for hit, entity in page:
+                    if search.at is not None and (entity is None or entity.updated > search.at):
+                        entity = await history.entity_at(
+                            self._log, search.tenant, hit.id, search.at
+                        )
+                    if entity is not None and (
+                        (hit.is_certain and hit.updated == entity.updated)
+                        or search.holds_for(entity)
+                    ):
+                        found.append(entity)
+                if found:
+                    yield found
+
+    async def _hits(self, after: str) -> AsyncIterator[list[Hit]]:
+        """Through an index if one fits, else through the state's entities, else the model's."""
+        # The indexes know only the present.
+        required = [] if self._search.at is not None else [*_required(self._search.condition)]
+        proposal = await self._views.scan(lambda session: self._proposal(session, required))
+        state = next(filter(None, map(_state_in, required)), None)
+        size = _FIRST_STRETCH
+        while after != LAST_ID:
+            after, hits = await self._views.scan(
+                lambda session: self._stretch(session, proposal, state, after, size)  # noqa: B023
+            )
+            yield hits
+            size = min(size * 4, _LONGEST_STRETCH)
+
+    def _stretch(
+        self,
+        session: Session,
+        proposal: list[str] | tuple[int, bytes] | None,
+        state: str | None,
+        after: str,
+        size: int,
+    ) -> tuple[str, list[Hit]]:
+        """The last id of the next stretch, and its hits."""
+        dialect, n = self._views.dialect, len(self._parameters)
+        if proposal is not None:
+            if isinstance(proposal, list):
+                ids = [entity_id for entity_id in proposal if entity_id > after][:size]
+            else:
+                keys = "waystate_index_keys WHERE number = ? AND value = ? AND id > ? ORDER BY id"
+                ids = sorted(
+                    self._joined(
+                        session, f"SELECT id AS item FROM {keys} LIMIT {size}", [*proposal, after]
+                    )
+                )
+            where = f"id {dialect.in_list.replace('?', f'?{n + 1}')}"
+            hits = self._judge(session, tables.LIVE, where, [dialect.as_list(ids)])
+            return ids[-1] if len(ids) == size else LAST_ID, sorted(hits)
+        sources = [tables.LIVE] if self._search.at is None else [tables.LIVE, tables.GONE]
+        states, in_state = ([state], "AND state = ?{}") if state else ([], "")
+        ends = [
+            row[0]
+            for source in sources
+            for row in session.execute(
+                f"SELECT id FROM {source} WHERE {tables.OF_MODEL} AND id > ?4 {in_state.format(5)}"
+                f" ORDER BY id LIMIT 1 OFFSET {size - 1}",
+                [*self._model, after, *states],
+            )
+        ]
+        end = min(ends, default=LAST_ID)
+        where = f"id > ?{n + 1} AND id <= ?{n + 2} {in_state.format(n + 3)}"
+        judged = (self._judge(session, source, where, [after, end, *states]) for source in sources)
+        return end, sorted({hit.id: hit for hits in judged for hit in hits}.values())
+
+    def _judge(self, session: Session, source: str, where: str, more: list[Any]) -> list[Hit]:
+        compiled, fence = self._compiled, self._json.fence
+        verdict = compiled.verdict
+        if (at := self._search.at) is not None:  # what has changed since is judged from the log
+            verdict = (
+                f"CASE WHEN created > {at} THEN {NO} WHEN updated > {at} THEN {MAYBE}"
+                f" WHEN {source == tables.GONE} THEN {NO} ELSE {verdict} END"
+            )
+        carried = ", ".join(["id, created, updated, size", *compiled.comparisons])
+        stages = f"""WITH
+            parsed AS (
+                SELECT id, state, last_transition, created, updated, length(data) AS size,
+                    {compiled.document} AS doc
+                FROM {source} WHERE {tables.OF_MODEL} AND {where} {fence}),
+            compared AS (SELECT {carried} FROM parsed {fence}),
+            judged AS (SELECT id, updated, size, {verdict} AS verdict FROM compared)"""
+        kept = f"""SELECT id || ' ' || updated || ' ' || size || ' ' || verdict AS item
+            FROM judged WHERE verdict <> {NO}"""
+        items = map(str.split, self._joined(session, kept, [*self._parameters, *more], stages))
+        return [Hit(key, int(time), int(size), said == YES) for key, time, size, said in items]
+
+    def _proposal(
+        self, session: Session, required: list[Comparison]
+    ) -> list[str] | tuple[int, bytes] | None:
+        """The fewest ids that an index proposes, or else an index and a key to walk along."""
+        if not required:
+            return None
+        built = f"""SELECT path, number FROM waystate_indexes
+            WHERE {tables.OF_MODEL} AND built_to IS NULL"""
+        numbers = {paths.parse(path): n for path, n in session.execute(built, self._model)}
+        proposals, walk = [], None
+        for comparison in required:
+            number = numbers.get(comparison.subject)  # type: ignore[arg-type]
+            if number is None or (ranges := indexes.ranges_of(comparison)) is None:
+                continue
+            is_one_key = len(ranges) == 1
+            most = _LONGEST_STRETCH if is_one_key else _MAX_PROPOSED
+            keys = """SELECT id AS item FROM waystate_index_keys
+                WHERE number = ? AND value BETWEEN ? AND ?"""
+            ids = self._joined(
+                session,
+                f"{' UNION ALL '.join([keys] * len(ranges))} LIMIT {most}",
+                [value for bounds in ranges for value in (number, *bounds)],
+            )
+            if len(ids) < most:
+                proposals.append(ids)
+            elif is_one_key:
+                walk = (number, ranges[0][0])
+        proposals.sort(key=len)
+        return sorted(set(proposals[0])) if proposals else walk
+
+    def _joined(
+        self, session: Session, items: str, parameters: list[Any], stages: str = ""
+    ) -> list[str]:
+        """As one row, since a thread has to queue for the GIL at each."""
+        sql = f"{stages} SELECT {self._json.join}(item, ',') FROM ({items}) AS items"
+        [(joined,)] = session.execute(sql, parameters)
+        return joined.split(",") if joined else []
+
+
+def _required(condition: Condition | None) -> Iterator[Comparison]:
+    """The comparisons that every match has to pass."""
+    if isinstance(condition, Comparison):
+        yield condition
+    elif isinstance(condition, Group) and (condition.needs_all or len(condition.conditions) == 1):
+        for member in condition.conditions:
+            yield from _required(member)
+
+
+def _state_in(comparison: Comparison) -> str | None:
+    operand = comparison.operand
+    asks_for_a_state = comparison.subject is Lifecycle.STATE and comparison.operator == "EQUALS"
+    is_a_name = isinstance(operand, str) and number_of(operand) is None and "\0" not in operand
+    return operand if asks_for_a_state and is_a_name else None

@@ -1,0 +1,51 @@
+"""An entity's past, read straight from its stream."""
+
+from collections.abc import AsyncIterator
+
+from waystate.log import format
+from waystate.log.database import LOG_TABLE, Database, Row, Session
+from waystate.log.event_log import stream_at, within_budget
+from waystate.workflow.entity import Entity
+from waystate.workflow.records import Record
+
+
+async def records(database: Database, tenant: str, entity_id: str) -> AsyncIterator[Record]:
+    """Newest first."""
+    stream, before = format.entity_stream(tenant, entity_id), 2**62
+    rest = f"""FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version < ?
+        ORDER BY originator_version DESC LIMIT ?"""
+
+    def read(session: Session) -> list[Row]:
+        sizes = f"SELECT originator_version, length(state) {rest}"
+        count = len(within_budget(session.execute(sizes, (stream, before, 100))))
+        columns = "SELECT originator_version, topic, state"
+        return session.execute(f"{columns} {rest}", (stream, before, count))
+
+    while before > 1 and (rows := await database.read(read)):
+        for _, type_name, state in rows:
+            yield format.decoded(type_name, state)
+        before = rows[-1][0]
+
+
+async def entity_at(database: Database, tenant: str, entity_id: str, instant: int) -> Entity | None:
+    """As its last change at or before the instant left it. None if it did not exist then."""
+    stream = format.entity_stream(tenant, entity_id)
+
+    def bisect(session: Session) -> Entity | None:
+        last = f"SELECT max(originator_version) FROM {LOG_TABLE} WHERE originator_id = ?"
+        found, low, high = None, 1, session.execute(last, (stream,))[0][0] or 0
+        while low <= high:
+            middle = (low + high + 1) // 2
+            [(kind, state)] = session.execute(
+                f"SELECT topic, state FROM {LOG_TABLE}"
+                " WHERE originator_id = ? AND originator_version = ?",
+                (stream, middle),
+            )
+            entity = stream_at(session, stream, middle, kind, state).entity
+            if entity is None or entity.updated <= instant:
+                found, low = entity, middle + 1
+            else:
+                high = middle - 1
+        return None if found is None or found.deleted else found
+
+    return await database.read(bisect)

@@ -1,0 +1,33 @@
+"""Values as bytes that sort as the values compare: numbers by size, and after them text."""
+
+from decimal import Decimal
+from typing import Any
+
+from waystate.workflow.number_classes import significant_digits
+from waystate.workflow.operators import number_of, text_of
+
+NUMBERS, TEXTS, END = b"\x10", b"\x20", b"\x30"  # every key starts with one of the first two
+
+_INVERT = bytes(range(255, -1, -1))
+
+
+def value_key(value: Any) -> bytes:
+    """For a string, number or boolean. No key is the start of another."""
+    number = number_of(value)
+    return text_key(text_of(value) or "") if number is None else _number_key(Decimal(number))
+
+
+def text_key(text: str) -> bytes:
+    return TEXTS + text.encode().replace(b"\0", b"\0\xff") + b"\0\0"
+
+
+def reversed_order(key: bytes) -> bytes:
+    return key.translate(_INVERT)
+
+
+def _number_key(number: Decimal) -> bytes:
+    if not number:
+        return NUMBERS + b"\x02"
+    digits, _ = significant_digits(number)
+    size = (number.adjusted() + 2**63).to_bytes(8) + bytes(d + 1 for d in digits) + b"\0"
+    return NUMBERS + (b"\x03" + size if number > 0 else b"\x01" + reversed_order(size))

@@ -1,0 +1,178 @@
+"""A model's schema: inferred from samples, checked against data, and extended by it."""
+
+from collections.abc import Iterator
+from enum import StrEnum
+from functools import reduce
+from itertools import islice
+from typing import Any
+
+from msgspec import Struct
+
+from waystate.workflow.errors import Code, Refused
+from waystate.workflow.number_classes import WIDER, class_of, holding_both
+from waystate.workflow.shapes import step
+
+NULL, OBJECT, ARRAY = "NULL", "OBJECT", "ARRAY"
+
+_ORDER = (*WIDER, "STRING", "BOOLEAN", NULL)
+_MAX_REPORTED = 10
+_MAX_FIELDS = 50_000
+
+
+class ChangeLevel(StrEnum):
+    """How far an entity may extend its locked model. Each allows all that those before it do."""
+
+    ARRAY_LENGTH = "ARRAY_LENGTH"  # lengths are not recorded, so this allows no more than none
+    ARRAY_ELEMENTS = "ARRAY_ELEMENTS"
+    TYPE = "TYPE"
+    STRUCTURAL = "STRUCTURAL"
+
+
+class Node(Struct, frozen=True, omit_defaults=True):
+    """What has been seen at one place. Only a sample with mixed values gives it several kinds."""
+
+    types: tuple[str, ...] = ()  # of scalars
+    fields: dict[str, "Node"] | None = None
+    element: "Node | None" = None
+
+    @property
+    def kind(self) -> str | None:
+        return OBJECT if self.fields is not None else ARRAY if self.element else None
+
+    def __str__(self) -> str:
+        containers = [OBJECT] * (self.fields is not None) + [ARRAY] * (self.element is not None)
+        return " or ".join([*containers, *self.types])
+
+
+_ONLY_NULL = Node((NULL,))
+
+
+def infer(value: Any) -> Node:
+    if isinstance(value, dict):
+        return Node(fields={name: infer(child) for name, child in value.items()})
+    if isinstance(value, list):
+        return Node(element=reduce(merge, map(infer, value)) if value else _ONLY_NULL)
+    return Node((_type_of(value),))
+
+
+def merge(one: Node, other: Node) -> Node:
+    if one == other:
+        return one
+    fields = one.fields if other.fields is None else other.fields
+    if one.fields is not None and other.fields is not None:
+        both = one.fields.keys() & other.fields.keys()
+        fields = one.fields | other.fields
+        fields.update((name, merge(one.fields[name], other.fields[name])) for name in both)
+    element = one.element or other.element
+    if one.element and other.element:
+        element = merge(one.element, other.element)
+    return Node(_merge_types({*one.types, *other.types}), fields, element)
+
+
+def conforms(node: Node, value: Any) -> bool:
+    """A field may be absent, and a scalar null."""
+    if isinstance(value, dict):
+        fields = node.fields
+        return fields is not None and all(
+            name in fields and conforms(fields[name], child) for name, child in value.items()
+        )
+    if isinstance(value, list):
+        element = node.element
+        return element is not None and all(conforms(element, child) for child in value)
+    if value is None:
+        return bool(node.types)
+    found = _type_of(value)
+    return found in node.types or any(wider in node.types for wider in WIDER.get(found, ()))
+
+
+def violations(node: Node, value: Any) -> list[str]:
+    return list(islice(_violations(node, value, "$"), _MAX_REPORTED))
+
+
+def admit(node: Node, value: Any, level: ChangeLevel | None) -> Node:
+    """The schema that has room for the value: the same node if it conforms. Raises Refused."""
+    if conforms(node, value):
+        return node
+    if level is None:
+        raise _does_not_fit(Code.BAD_REQUEST, "; ".join(violations(node, value)))
+    incoming = infer(value)
+    levels = list(ChangeLevel)
+    for needed, problem in _extensions(node, incoming, "$", ChangeLevel.TYPE):
+        if needed is None:
+            raise _does_not_fit(
+                Code.POLYMORPHIC_SLOT, f"{problem}, and no change level mixes these"
+            )
+        if levels.index(needed) > levels.index(level):
+            problem += f", which needs the change level {needed}; the model has {level}"
+            raise _does_not_fit(Code.BAD_REQUEST, problem)
+    return bounded(merge(node, incoming))
+
+
+def bounded(node: Node) -> Node:
+    if _size(node) > _MAX_FIELDS:
+        raise Refused(Code.BAD_REQUEST, f"the model would have over {_MAX_FIELDS} fields")
+    return node
+
+
+def _type_of(value: Any) -> str:
+    if isinstance(value, str):
+        return "STRING"
+    if isinstance(value, bool):
+        return "BOOLEAN"
+    return NULL if value is None else class_of(value)
+
+
+def _merge_types(types: set[str]) -> tuple[str, ...]:
+    if numeric := [name for name in WIDER if name in types]:
+        types = types.difference(numeric) | {reduce(holding_both, numeric)}
+    return tuple(sorted(types - {NULL} or types, key=_ORDER.index))
+
+
+def _violations(node: Node, value: Any, place: str) -> Iterator[str]:
+    if isinstance(value, dict) and node.fields is not None:
+        for name, child in value.items():
+            if name in node.fields:
+                yield from _violations(node.fields[name], child, place + step(name))
+            else:
+                yield f"{place}{step(name)}: expected no such field, found {infer(child)}"
+    elif isinstance(value, list) and node.element:
+        for index, child in enumerate(value):
+            yield from _violations(node.element, child, place + step(index))
+    elif not conforms(node, value):
+        yield f"{place}: expected {node}, found {infer(value)}"
+
+
+def _extensions(
+    node: Node, incoming: Node, place: str, for_types: ChangeLevel
+) -> Iterator[tuple[ChangeLevel | None, str]]:
+    """Each way in which `incoming` goes beyond `node`, with the level that allows it, if any."""
+    problem = f"{place}: expected {node}, found {incoming}"
+    new_types = _merge_types({*node.types, *incoming.types}) != node.types
+    if node == _ONLY_NULL or incoming == _ONLY_NULL:
+        if incoming.fields:
+            yield ChangeLevel.STRUCTURAL, problem
+        if new_types or incoming.kind:
+            yield for_types, problem
+    elif node.kind != incoming.kind or (node.kind and new_types and incoming.types != (NULL,)):
+        yield None, problem
+    elif new_types:
+        yield for_types, problem
+    if node.fields is not None and incoming.fields is not None:
+        for name, child in incoming.fields.items():
+            here = place + step(name)
+            if name in node.fields:
+                yield from _extensions(node.fields[name], child, here, ChangeLevel.TYPE)
+            else:
+                yield ChangeLevel.STRUCTURAL, f"{here}: expected no such field, found {child}"
+    elif node.element and incoming.element:
+        here = f"{place}[*]"
+        yield from _extensions(node.element, incoming.element, here, ChangeLevel.ARRAY_ELEMENTS)
+
+
+def _size(node: Node) -> int:
+    children = [*(node.fields or {}).values(), *([node.element] if node.element else [])]
+    return 1 + sum(map(_size, children))
+
+
+def _does_not_fit(code: Code, problem: str) -> Refused:
+    return Refused(code, f"the data does not fit the model: {problem}")

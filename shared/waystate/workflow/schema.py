@@ -100,7 +100,7 @@ def admit(node: Node, value: Any, level: ChangeLevel | None) -> Node:
     for needed, problem in _extensions(node, incoming, "$", ChangeLevel.TYPE):
         if needed is None:
             raise _does_not_fit(
-                Code.POLYMORPHIC_SLOT, f"{problem}, and no change level mixes these"
+                Code.POLYMORPHIC_SLOT, f"{problem}, which only a sample can add"
             )
         if levels.index(needed) > levels.index(level):
             problem += f", which needs the change level {needed}; the model has {level}"
@@ -148,7 +148,9 @@ def _extensions(
     """Each way in which `incoming` goes beyond `node`, with the level that allows it, if any."""
     problem = f"{place}: expected {node}, found {incoming}"
     new_types = _merge_types({*node.types, *incoming.types}) != node.types
-    if node == _ONLY_NULL or incoming == _ONLY_NULL:
+    # As in Cyoda, a field that has only been null is a scalar. An empty array promises nothing.
+    is_undecided = node == _ONLY_NULL and for_types is ChangeLevel.ARRAY_ELEMENTS
+    if is_undecided or incoming == _ONLY_NULL:
         if incoming.fields:
             yield ChangeLevel.STRUCTURAL, problem
         if new_types or incoming.kind:

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench kafka postgres
+.PHONY: demo test lint bench bench-growth kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-growth: .venv/installed-dev
+	$(BIN)/python benchmarks/growth.py $(ARGS)
 
 kafka: .venv/installed-dev
 	@$(BIN)/python -m tests.support.broker

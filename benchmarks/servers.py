@@ -36,9 +36,9 @@ def floor() -> Iterator[Server]:
 
 
 @contextmanager
-def embedded() -> Iterator[Server]:
+def embedded(*more: str) -> Iterator[Server]:
     options = ("--data", "{folder}", "--http-port", "{port}", "--grpc-port", "0")
-    with _started(sys.executable, "-m", "waystate_cli", "serve", *options) as server:
+    with _started(sys.executable, "-m", "waystate_cli", "serve", *options, *more) as server:
         yield server
 
 

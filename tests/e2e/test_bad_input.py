@@ -4,7 +4,7 @@ import uuid
 import pytest
 
 from tests.support.api import ok, refused
-from tests.support.definitions import APPROVAL, EVERYTHING
+from tests.support.definitions import APPROVAL, EVERYTHING, simple
 
 MIB = 1024 * 1024
 
@@ -50,6 +50,18 @@ async def test_the_limits_themselves_pass_everywhere(site, api, model):
     assert len(await api.search(model, EVERYTHING)) == 2
     events = await site.events(model, until=lambda events: len(events) == 2)
     assert json.loads(largest) in [event["data"]["entity"] for event in events]
+
+
+async def test_a_deep_condition_is_refused_and_no_pattern_runs_away(api, model):
+    await api.create(model, {"a": "a" * 5000 + "!"})
+    url = f"/search/direct/{model}/1"
+    deep = b'{"type":"group","operator":"AND","conditions":[' * 10_000 + b"]}" * 10_000
+    assert "deep" in refused(await api.post(url, content=deep), 400, "BAD_REQUEST")
+    for pattern in (r"(a+)\1", "((a{1000}){1000}){1000}"):
+        response = await api.post(url, json=simple("$.a", "MATCHES_PATTERN", pattern))
+        assert "RE2" in refused(response, 400, "BAD_REQUEST")
+    assert await api.search(model, simple("$.a", "MATCHES_PATTERN", "^(a+)+$")) == []
+    assert await api.search(model, simple("$.a", "LIKE", "%a" * 50 + "%b")) == []
 
 
 async def test_a_body_over_the_limit_is_refused(api, model):

@@ -71,6 +71,9 @@ def test_an_unreachable_broker_or_database_is_one_line(tmp_path):
         (["serve", "engine"], "--kafka and --database"),
         (["serve", "--database", "mysql://x"], "postgresql://"),
         (["serve", "--app", "absent"], "no module absent"),
+        (["serve", "--host", "0.0.0.0"], "--insecure"),
+        (["serve", "--auth", "jwt"], "WAYSTATE_JWT_SIGNING_KEY_FILE"),
+        (["serve", "--tls-cert", "a", "--tls-key", "b"], "for TLS"),
         (["worker", "json"], "has no worker"),
     ],
 )

@@ -19,6 +19,14 @@ class Api(httpx.AsyncClient):
         ok(await self.import_workflows(model, list(workflows)))
         return model
 
+    async def locked_model(self, sample, change_level=None):
+        model = f"m{uuid.uuid4().hex[:12]}"
+        ok(await self.post(f"/model/import/JSON/SAMPLE_DATA/{model}/1", json=sample))
+        ok(await self.put(f"/model/{model}/1/lock"))
+        if change_level:
+            ok(await self.post(f"/model/{model}/1/changeLevel/{change_level}"))
+        return model
+
     async def try_create(self, model, data=None, **options):
         return await self.post(f"/entity/JSON/{model}/1", json=data or {}, **options)
 

@@ -13,10 +13,10 @@ _METHOD = "/org.cyoda.cloud.api.grpc.CloudEventsService/startStreaming"
 
 
 class Stream:
-    def __init__(self, channel, answers_keep_alives):
+    def __init__(self, channel, answers_keep_alives, metadata):
         self.call = channel.stream_stream(
             _METHOD, CloudEvent.SerializeToString, CloudEvent.FromString
-        )()
+        )(metadata=metadata)
         self.keep_alives = 0
         self._answers_keep_alives = answers_keep_alives
         self._events = asyncio.Queue()
@@ -32,6 +32,7 @@ class Stream:
             event = await self._events.get()
         if isinstance(event, Exception):
             raise event
+        self.attributes = {name: value.ce_string for name, value in event.attributes.items()}
         return event.type, json.loads(event.text_data)
 
     async def answer(self, request, **response):
@@ -58,9 +59,9 @@ class Stream:
 
 
 @asynccontextmanager
-async def connected(address, *, answers_keep_alives=True):
+async def connected(address, *, answers_keep_alives=True, metadata=()):
     async with grpc.aio.insecure_channel(address) as channel:
-        stream = Stream(channel, answers_keep_alives)
+        stream = Stream(channel, answers_keep_alives, metadata)
         reading = asyncio.create_task(stream.read())
         try:
             yield stream

@@ -99,9 +99,7 @@ def admit(node: Node, value: Any, level: ChangeLevel | None) -> Node:
     levels = list(ChangeLevel)
     for needed, problem in _extensions(node, incoming, "$", ChangeLevel.TYPE):
         if needed is None:
-            raise _does_not_fit(
-                Code.POLYMORPHIC_SLOT, f"{problem}, which only a sample can add"
-            )
+            raise _does_not_fit(Code.POLYMORPHIC_SLOT, f"{problem}, which only a sample can add")
         if levels.index(needed) > levels.index(level):
             problem += f", which needs the change level {needed}; the model has {level}"
             raise _does_not_fit(Code.BAD_REQUEST, problem)

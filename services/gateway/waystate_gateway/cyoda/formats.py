@@ -1,5 +1,6 @@
 """The formats in which data may come: JSON, and XML, which becomes JSON here."""
 
+import re
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
@@ -11,6 +12,7 @@ from waystate.workflow import document
 from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.operators import number_of
 
+_DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]{0,100}encoding=["']([\w-]{1,40})""")
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -22,6 +24,9 @@ def as_json(data_format: str, sent: bytes | str, what: str) -> bytes:
         raise Refused(Code.BAD_REQUEST, f"the format must be JSON or XML, not {quote(data_format)}")
     try:
         parser = XMLParser(target=_Builder(), forbid_dtd=True)
+        # The parser cannot decode multi-byte encodings such as Shift_JIS by itself.
+        if isinstance(sent, bytes) and (declared := _DECLARED_ENCODING.match(sent)):
+            sent = sent.decode(declared[1].decode())
         parser.feed(sent)
         root = parser.close()
     except DefusedXmlException:

@@ -6,6 +6,7 @@ x-role: &role
   restart: unless-stopped
   stop_grace_period: 30s
   environment:
+    WAYSTATE_INSECURE: "true"
     WAYSTATE_KAFKA: kafka:19092
     WAYSTATE_DATABASE: postgresql://waystate:${POSTGRES_PASSWORD:-waystate}@postgres/waystate
   depends_on:

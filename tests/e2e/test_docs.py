@@ -15,6 +15,7 @@ from waystate.workflow.errors import Code
 from waystate_gateway.app import ROUTES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_AFTER_VARIABLES = ["bash", "-c", 'source variables; exec "$@"', "bash"]
 
 
 def blocks(text):
@@ -48,12 +49,17 @@ class Terminal:
 
     def _start(self, line):
         _, *arguments = shlex.split(line)
-        env = dict(self._env)
         if {"engine", "dispatcher", "projector"} & set(arguments):
-            del env["WAYSTATE_HTTP_PORT"]  # as for a reader, who has not set it
+            arguments += ["--http-port", "0"]  # a reader has not set the variable that we have
         log = self._folder / f"{uuid.uuid4().hex}.log"
         ready = "ready: " if arguments[0] == "serve" else "joined "
-        process = Process([WAYSTATE, *arguments], log, ready=ready, env=env, cwd=self._folder)
+        process = Process(
+            [*_AFTER_VARIABLES, WAYSTATE, *arguments],
+            log,
+            ready=ready,
+            env=self._env,
+            cwd=self._folder,
+        )
         self._stack.callback(process.start().stop)
         return process
 
@@ -72,8 +78,8 @@ def test_the_examples_give_the_output_shown(request, tmp_path, page):
     text = text.replace("localhost:8080", f"127.0.0.1:{http}").replace(
         "localhost:9090", f"127.0.0.1:{grpc}"
     )
-    if "kcat -b" in text:
-        need_program("kcat")
+    for program in set(re.findall("^(kcat|openssl) ", text, re.M)):
+        need_program(program)
     if "localhost:9092" in text:
         text = text.replace("localhost:9092", request.getfixturevalue("kafka"))
         text = re.sub(r"waystate(?=\.(commands|events|dead-letters))|my(?=-replies)", prefix, text)

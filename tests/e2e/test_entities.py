@@ -286,6 +286,15 @@ async def test_the_event_stream_goes_on_from_a_position(api, model):
     await stream.aclose()
 
 
+async def test_an_offer_to_upgrade_to_http_2_costs_no_body(api, model):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+    for data in ({"n": 1}, {"large": "x" * 300_000}):
+        [created] = ok(await api.try_create(model, data, headers=offer))
+        assert (
+            ok(await api.get(f"/entity/{created['entityIds'][0]}", headers=offer))["data"] == data
+        )
+
+
 async def test_the_api_describes_itself(site, api):
     assert ok(await api.get("/health")) == {"status": "UP"}
     assert "SwaggerUIBundle" in (await api.get(f"{site.url}/docs")).text

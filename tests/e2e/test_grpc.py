@@ -79,6 +79,14 @@ async def test_entities(call, api):
         await read("EntityGet", entityId=one, pointInTime=changes[-1]["timeOfChange"])
     ) == [0]
     assert numbers(await read("EntityGetAll", pageSize=2, pageNumber=1)) == [3]
+    as_java_asks = {"model": model, "pageSize": 2, "pageNumber": 1}
+    assert numbers(await call("entityManageCollection", "EntityGetAllRequest", as_java_asks)) == [
+        1,
+        2,
+    ]
+    in_milliseconds = changes[0]["timeOfChange"][:-4] + "Z"
+    [got] = await read("EntityGet", entityId=one, pointInTime=in_milliseconds)
+    assert got["payload"]["meta"]["state"] == "APPROVED"
     assert numbers(await read("EntitySearch", condition=simple("$.n", "LESS_THAN", 3))) == [1, 2]
     assert [r["count"] for r in await read("EntityStatsGet")] == [3]
     assert [

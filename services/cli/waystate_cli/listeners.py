@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 
 from waystate.worker.envelope import CHANNEL_OPTIONS, POOL, SERVICE
 from waystate.workflow.errors import CannotStart
+from waystate_cli.http_protocol import HttpProtocol
 
 
 def bind(host: str, port: int, option: str) -> socket.socket:
@@ -69,6 +70,7 @@ async def serving_http(
         app,
         ssl_certfile=tls.certificate if tls else None,
         ssl_keyfile=tls.key if tls else None,
+        http=HttpProtocol,
         ws="none",
         lifespan="off",
         log_config=None,

@@ -77,7 +77,7 @@ async def group_entities(backend: Backend, request: Request) -> Response:
     condition = (
         None if query.condition == NO_DATA else parse_search(document.loads(query.condition))
     )
-    at = requests.instant_from(query.point_in_time, "$.pointInTime")
+    at = requests.point_from(query.point_in_time)
     search = Search(requests.caller(request).tenant, model, condition, at)
     return json_response((await backend.queries.grouped(search, query))[: query.limit])
 

@@ -73,7 +73,9 @@ def entity_id(request: Request) -> str:
 
 def model(request: Request) -> ModelKey:
     path = request.path_params
-    version = whole_number(path["modelVersion"], "the model version", 0, 2**31 - 1)
+    version = whole_number(
+        path["modelVersion"].removesuffix(".0"), "the model version", 0, 2**31 - 1
+    )
     return ids.model_from(ModelKey(path["entityName"], version), "the model name")
 
 
@@ -94,7 +96,13 @@ def instant(request: Request, name: str) -> int | None:
 
 
 def point_in_time(request: Request) -> int | None:
-    return instant(request, "pointInTime")
+    return point_from(request.query_params.get("pointInTime"))
+
+
+def point_from(text: str | None) -> int | None:
+    """A client whose clock has only milliseconds means all of the one it names."""
+    found = instant_from(text, "pointInTime")
+    return found if found is None or re.search(r"[.,]\d{4}", text or "") else found + 999
 
 
 def instant_from(text: str | None, name: str) -> int | None:

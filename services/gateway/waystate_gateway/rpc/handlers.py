@@ -13,7 +13,7 @@ from waystate.messages.replies import Reply
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code, Refused
 from waystate_gateway.backend import Backend
-from waystate_gateway.http.requests import instant_from
+from waystate_gateway.http.requests import point_from
 
 NIL = "00000000-0000-0000-0000-000000000000"
 
@@ -26,6 +26,7 @@ class Call:
     backend: Backend
     caller: Caller
     idempotency_key: str | None
+    method: str
 
     async def execute(self, command: Command) -> Reply:
         return await self.backend.execute(self.caller, command, self.idempotency_key)
@@ -54,8 +55,8 @@ class InTime(Body, kw_only=True):
     @property
     def at(self) -> int | None:
         if isinstance(self.point_in_time, int):
-            return max(0, min(self.point_in_time * 1000, 2**62))
-        return instant_from(self.point_in_time, "pointInTime")
+            return max(0, min(self.point_in_time * 1000 + 999, 2**62))
+        return point_from(self.point_in_time)
 
 
 @dataclass(frozen=True, slots=True)

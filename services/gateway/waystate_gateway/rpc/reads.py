@@ -91,7 +91,9 @@ async def get(call: Call, body: _OnEntity) -> AsyncIterator[Fields]:
 @operations.add("EntityGetAllRequest", _GetAll, *_ENTITY, streams=True)
 async def get_all(call: Call, body: _GetAll) -> AsyncIterator[Fields]:
     search, size = Search(call.caller.tenant, body.model.key, at=body.at), body.page_size or 20
-    skip = size * (body.page_number or 0)
+    # Only Cyoda's Java template asks on this method, and its schema counts these pages from 1.
+    first_page = 1 if call.method == "entityManageCollection" else 0
+    skip = size * max(0, (body.page_number or 0) - first_page)
     async for fields in _each(await call.backend.queries.search(search, limit=size, skip=skip)):
         yield fields
 
@@ -162,7 +164,7 @@ async def count_by_state(call: Call, body: _Stats) -> AsyncIterator[Fields]:
     "EntityChangesMetadataResponse",
     {
         "requestId": "",
-        "changeMeta": {"changeType": "CREATE", "timeOfChange": times.to_text(0), "user": ""},
+        "changeMeta": {},
     },
     streams=True,
 )

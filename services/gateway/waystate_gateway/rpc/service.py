@@ -5,6 +5,7 @@ Cyoda's clients disagree on which method takes which type, so we do not insist.
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from functools import partial
 from typing import Any
 
 import grpc
@@ -29,29 +30,27 @@ class EntityService:
 
     def methods(self) -> dict[str, Any]:
         codec = (CloudEvent.FromString, CloudEvent.SerializeToString)
-        unary = grpc.unary_unary_rpc_method_handler(self._unary, *codec)
-        streaming = grpc.unary_stream_rpc_method_handler(self._streaming, *codec)
         return {
-            name: streaming if streams_out else unary
+            name: grpc.unary_stream_rpc_method_handler(partial(self._streaming, name), *codec)
+            if streams_out
+            else grpc.unary_unary_rpc_method_handler(partial(self._unary, name), *codec)
             for name, (streams_in, streams_out) in METHODS.items()
             if not streams_in
         }
 
-    async def _unary(self, event: Any, context: Any) -> Any:
-        async with aclosing(self._responses(event, context, may_stream=False)) as responses:
+    async def _unary(self, method: str, event: Any, context: Any) -> Any:
+        async with aclosing(self._responses(method, event, context)) as responses:
             return await anext(responses)
 
-    async def _streaming(self, event: Any, context: Any) -> None:
-        async with aclosing(self._responses(event, context, may_stream=True)) as responses:
+    async def _streaming(self, method: str, event: Any, context: Any) -> None:
+        async with aclosing(self._responses(method, event, context)) as responses:
             async for response in responses:
                 await context.write(response)
 
-    async def _responses(
-        self, event: Any, context: Any, *, may_stream: bool
-    ) -> AsyncGenerator[Any, None]:
+    async def _responses(self, method: str, event: Any, context: Any) -> AsyncGenerator[Any, None]:
         caller = await admit(self._backend.authenticator, context)
         operation, invalid = OPERATIONS.get(event.type), grpc.StatusCode.INVALID_ARGUMENT
-        if operation is None or (operation.streams and not may_stream):
+        if operation is None or (operation.streams and not METHODS[method][1]):
             await context.abort(invalid, f"this method does not take the type {quote(event.type)}")
             return
         try:
@@ -65,7 +64,9 @@ class EntityService:
 
         try:
             key = dict(context.invocation_metadata()).get("idempotency-key")
-            call = Call(self._backend, caller, key and ids.name_from(key, "idempotency-key"))
+            call = Call(
+                self._backend, caller, key and ids.name_from(key, "idempotency-key"), method
+            )
             async for fields in operation.handler(call, body):
                 yield response(fields)
         except Exception as error:

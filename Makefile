@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-growth kafka postgres
+.PHONY: demo test lint bench bench-growth bench-rules kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
@@ -21,6 +21,9 @@ bench: .venv/installed-dev
 
 bench-growth: .venv/installed-dev
 	$(BIN)/python benchmarks/growth.py $(ARGS)
+
+bench-rules: .venv/installed-dev
+	$(BIN)/python benchmarks/rules.py $(ARGS)
 
 kafka: .venv/installed-dev
 	@$(BIN)/python -m tests.support.broker

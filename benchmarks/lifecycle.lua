@@ -1,4 +1,6 @@
 -- For wrk: each order is created, and approved once its id is known.
+require "report"
+
 local order, model
 local created, first, last = {}, 1, 0
 local headers = { ["Content-Type"] = "application/json" }
@@ -21,12 +23,4 @@ function response(status, _, body)
     last = last + 1
     created[last] = body:match('"entityIds":%["([^"]+)"')
   end
-end
-
-function done(summary, latency)
-  local e = summary.errors
-  print(string.format(
-    '{"writes": %d, "failed": %d, "seconds": %f, "median_ms": %f, "p99_ms": %f}',
-    summary.requests, e.connect + e.read + e.write + e.status + e.timeout, summary.duration / 1e6,
-    latency:percentile(50) / 1e3, latency:percentile(99) / 1e3))
 end

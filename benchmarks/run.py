@@ -1,9 +1,6 @@
 """Drives the order lifecycle against the floor and against Waystate, and prints one table."""
 
 import argparse
-import json
-import shutil
-import subprocess
 import time
 import uuid
 from contextlib import AbstractContextManager, nullcontext
@@ -12,6 +9,7 @@ from pathlib import Path
 
 import httpx
 import servers
+from load import load
 from servers import Server
 
 _HERE = Path(__file__).parent
@@ -37,18 +35,16 @@ def measure(server: Server, *, is_floor: bool, seconds: int, clients: int) -> Re
         if not is_floor:
             _define_order(client, model)
         cpu_before = server.cpu_s()
-        load = _load(server.url, model, seconds, clients)
+        done = load(server.url, "lifecycle.lua", [model, _ORDER], seconds, clients)
         began = time.monotonic()
         if not is_floor:
             _wait_for_views(client, model)
-        elapsed = load["seconds"] + time.monotonic() - began
-    if load["failed"]:
-        raise SystemExit(f"{load['failed']:.0f} requests to {server.url} failed")
+        elapsed = done.seconds + time.monotonic() - began
     return Result(
-        load["writes"] / elapsed,
-        load["median_ms"],
-        load["p99_ms"],
-        (server.cpu_s() - cpu_before) / load["writes"] * 1e6 or None,
+        done.writes / elapsed,
+        done.median_ms,
+        done.p99_ms,
+        (server.cpu_s() - cpu_before) / done.writes * 1e6 or None,
         server.ready_s,
         idle_mb,
         server.megabytes(),
@@ -65,14 +61,6 @@ def _define_order(client: httpx.Client, model: str) -> None:
         url = f"/model/import/JSON/SAMPLE_DATA/{model}/1"
         client.post(url, content=_ORDER, headers=json_body).raise_for_status()
         client.put(f"/model/{model}/1/lock").raise_for_status()
-
-
-def _load(url: str, model: str, seconds: int, clients: int) -> dict[str, float]:
-    wrk = ["wrk", "-t1", f"-c{clients}", f"-d{seconds}s", "--timeout", "30s"]
-    script = ["-s", str(_HERE / "lifecycle.lua"), url, "--", model, _ORDER]
-    output = subprocess.run([*wrk, *script], capture_output=True, text=True, check=True).stdout
-    figures: dict[str, float] = json.loads(output.splitlines()[-1])
-    return figures
 
 
 def _wait_for_views(client: httpx.Client, model: str) -> None:
@@ -106,8 +94,6 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=15)
     parser.add_argument("--clients", type=int, default=64)
     options = parser.parse_args()
-    if not shutil.which("wrk"):
-        raise SystemExit("the benchmark needs wrk: apt-get install wrk, or brew install wrk")
     sides: dict[str, AbstractContextManager[Server]] = {
         "Floor": servers.floor(),
         "Waystate, embedded": servers.embedded(),

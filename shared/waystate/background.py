@@ -43,6 +43,10 @@ class Tasks:
         task.add_done_callback(self._finished)
         return task
 
+    async def all_ended(self) -> None:
+        while self._running:
+            await asyncio.wait(self._running)
+
     async def stop(self, grace_s: float = 0) -> None:
         if self._running and grace_s:
             await asyncio.wait(self._running, timeout=grace_s)

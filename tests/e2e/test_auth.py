@@ -16,10 +16,11 @@ import pytest
 from tests.e2e.conftest import started
 from tests.support import rpc
 from tests.support.api import Api, ok, refused
-from tests.support.definitions import APPROVAL, EVERYTHING, auto, processor, workflow
+from tests.support.definitions import APPROVAL, EVERYTHING, auto, manual, processor, workflow
 from tests.support.processes import WAYSTATE, Process
 from tests.support.stream import connected, joined
 from tests.support.tokens import Signer
+from waystate import Client, Model
 from waystate.worker.envelope import METHODS
 from waystate_gateway.app import ROUTES
 from waystate_gateway.rpc.service import OPERATIONS
@@ -266,6 +267,29 @@ async def test_definitions_need_the_admin_role_and_data_needs_none(site, tag):
             "name": "bob",
             "legalId": tag,
         }
+
+
+async def test_a_commands_caller_is_its_tokens_whatever_it_says(site, tag):
+    model, flow = Model("contract"), workflow(NEW=[manual("SIGN", "DONE", roles=["boss"])])
+    tokens = iter([OURS.token(tag, exp=1), OURS.token(tag, ["boss", "ROLE_ADMIN"])])
+    async with (
+        Client(site.url, token=lambda: next(tokens)) as boss,
+        client(site, OURS.token(tag, ["clerk"])) as clerk,
+    ):
+        await boss.import_workflows(model, flow)
+        entity = await boss.of(model).create({})
+        for command in (
+            {"type": "transition", "entityId": entity.id, "transition": "SIGN"},
+            {"type": "deleteModel", "model": {"name": "contract", "version": 1}},
+        ):
+            claimed = {"roles": ["boss", "ROLE_ADMIN", "*"], "tenant": "other"}
+            refused(
+                await clerk.post("/waystate/commands", json=command | claimed), 403, "FORBIDDEN"
+            )
+        assert ok(await clerk.get(f"/waystate/entities/{entity.id}/transitions")) == []
+        async with client(site, OURS.token(tag, ["*"])) as starred:
+            refused(await starred.fire(entity.id, "SIGN"), 403, "FORBIDDEN")
+        assert (await boss.of(model).transition(entity.id, "SIGN")).state == "DONE"
 
 
 async def test_a_worker_needs_its_role_and_gets_its_own_tenants_tasks(site, tag):

@@ -1,4 +1,7 @@
-"""Runs each page's `sh` blocks, and holds their output to the `text` block that follows."""
+"""Runs each page's `sh` blocks, and holds their output to the `text` block that follows.
+
+A `python` block that begins with a file's name is saved under it.
+"""
 
 import re
 import shlex
@@ -92,7 +95,9 @@ def test_the_examples_give_the_output_shown(request, tmp_path, page):
         if "```sh\nwaystate serve" not in text:
             terminal.run("waystate serve")
         for language, code in blocks(text):
-            if is_example(language, code):
+            if named := re.match(r"# (\w+\.py)\n", code):
+                (tmp_path / named[1]).write_text(code)
+            elif is_example(language, code):
                 output = terminal.run(code)
             elif language == "text" and output is not None:
                 lines = (".*".join(map(re.escape, line.split("…"))) for line in code.splitlines())
@@ -110,6 +115,13 @@ def test_the_python_shown_is_the_example_that_runs():
         if language == "python"
     ]
     assert shown == (ROOT / "examples/loans/scoring.py").read_text()
+
+
+def test_the_tutorial_has_fewer_than_50_lines_to_type():
+    typed = [
+        code for kind, code in blocks((ROOT / "docs/tutorial.md").read_text()) if kind != "text"
+    ]
+    assert len("".join(typed).splitlines()) < 50
 
 
 def test_links_lead_somewhere():

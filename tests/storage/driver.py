@@ -22,7 +22,7 @@ class Driver:
         self._log, self._views = log, views
         self.answers, self.calls = asyncio.Queue(), asyncio.Queue()
         self.queries = Queries(log, views)
-        self.engine = Engine(Surroundings(log, Catalog(log), self._perform, self._find))
+        self.engine = Engine(Surroundings(log, Catalog(log), self, self._find))
 
     @asynccontextmanager
     async def running(self, *, with_projector=False):
@@ -31,7 +31,10 @@ class Driver:
         async with running(*projecting), self.engine.running():
             yield self
 
-    async def _perform(self, call):
+    def runs_here(self, _callee):
+        return False
+
+    async def perform(self, call, _sql):
         self.calls.put_nowait(call)
         return await self.answers.get()
 

@@ -43,6 +43,14 @@ def group(operator, *conditions):
     return {"type": "group", "operator": operator, "conditions": list(conditions)}
 
 
+def expression(text):
+    return {"type": "expression", "expression": text}
+
+
+def validator(text, field=None, message="is not valid"):
+    return {"condition": expression(text), "field": field, "message": message}
+
+
 def function(name, tags=""):
     return {
         "type": "function",

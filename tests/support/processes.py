@@ -40,6 +40,10 @@ class Process:
         return self._child.pid
 
     @property
+    def has_ended(self):
+        return self._child.poll() is not None
+
+    @property
     def output(self):
         """Since the latest start."""
         return self.log.read_bytes()[self._log_start :].decode(errors="replace")

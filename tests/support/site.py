@@ -15,15 +15,29 @@ CLUSTER = ("gateway", "engine", "engine", "dispatcher", "dispatcher", "projector
 class Site:
     """Embedded if it is given neither Kafka nor a database; by role if it is given `roles`."""
 
-    def __init__(self, folder, *, kafka=None, database=None, roles=(), options=(), env=None):
+    def __init__(
+        self,
+        folder,
+        *,
+        kafka=None,
+        database=None,
+        roles=(),
+        options=(),
+        env=None,
+        app="tests.support.app",
+        expects_tracebacks=False,
+    ):
         prefix = f"t{uuid.uuid4().hex[:12]}"
         port = spare_port()
         self.url = f"http://127.0.0.1:{port}"
         self.api = Api(self.url)
         self.kafka = kafka and Kafka(kafka, prefix)
         self.database = database
+        self.sqlite_file = folder / "data" / "log.db"
+        self.client_options = {"kafka": kafka, "topic_prefix": prefix}
         self.dispatchers = []
         self.processes = []
+        self._expects_tracebacks = expects_tracebacks
         self._roles = roles or [None]
         for index, role in enumerate(self._roles):
             command = [WAYSTATE, "serve", *filter(None, [role]), *options]
@@ -37,7 +51,7 @@ class Site:
                 self.dispatchers.append(f"127.0.0.1:{grpc_port}")
                 command += ["--grpc-port", grpc_port]
             if role in (None, "engine"):
-                command += ["--app", "tests.support.app"]
+                command += ["--app", app]
             log = folder / f"{index}-{role or 'all'}.log"
             self.processes.append(Process(command, log, ready="ready: ", env=env))
 
@@ -61,7 +75,7 @@ class Site:
                 await self.kafka.close()
             await asyncio.gather(*(asyncio.to_thread(p.stop) for p in self.processes))
         for process in self.processes:
-            assert "Traceback" not in process.output, process.output
+            assert self._expects_tracebacks or "Traceback" not in process.output, process.output
 
     async def events(self, model, until):
         """A model's events from the start, read until `until(events)` holds."""

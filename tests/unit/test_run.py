@@ -1,8 +1,4 @@
-import json
-from itertools import count
-
 import pytest
-from msgspec import Raw
 
 from tests.support.definitions import (
     auto,
@@ -15,55 +11,16 @@ from tests.support.definitions import (
     timer,
     workflow,
 )
-from waystate.workflow import run
+from tests.unit.runner import Runner, raw, trail
 from waystate.workflow.calls import Answer
-from waystate.workflow.definition import Definitions, Workflow
-from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code
 from waystate.workflow.records import Refusal
 
 NEVER = {"criterion": group("OR")}
 
 
-class Machine:
-    """Runs commands against workflows, with each function's answer given by its name."""
-
-    def __init__(self, *workflows, visits=10, **answers):
-        self.define(*workflows)
-        self.context = run.Context("t", "u", "c", "tx", count(1).__next__, visits)
-        self.answers, self.calls = answers, []
-
-    def define(self, *workflows):
-        self.definitions = Definitions(1, tuple(map(Workflow.model_validate, workflows)))
-
-    def create(self, **data):
-        model = ModelKey("m", 1)
-        return self._drive(run.create(self.context, self.definitions, model, "e", raw(data)))
-
-    def update(self, entity, transition=None, **data):
-        steps = run.update(self.context, self.definitions, entity, raw(data), transition, None)
-        return self._drive(steps)
-
-    def _drive(self, steps):
-        try:
-            call = next(steps)
-            while True:
-                self.calls.append(call)
-                call = steps.send(self.answers.get(call.callee.name, Answer()))
-        except StopIteration as finished:
-            return finished.value
-
-
-def raw(data):
-    return Raw(json.dumps(data))
-
-
-def trail(record):
-    return " ".join(event.type.removeprefix("STATE_MACHINE_") for event in record.events)
-
-
 def test_the_first_active_workflow_whose_criterion_holds_is_chosen():
-    machine = Machine(
+    machine = Runner(
         workflow("off", OFF=[]) | {"active": False},
         workflow("no", NO=[], **NEVER),
         workflow("yes", YES=[], criterion=function("f")),
@@ -77,7 +34,7 @@ def test_the_first_active_workflow_whose_criterion_holds_is_chosen():
 
 
 def test_the_default_workflow_stays_with_its_entities():
-    machine = Machine(workflow("default", CREATED=[manual("OTHER", "X")], **NEVER))
+    machine = Runner(workflow("default", CREATED=[manual("OTHER", "X")], **NEVER))
     entity = machine.create().entity
     assert entity.state == "CREATED"
     assert machine.update(entity, "UPDATE").entity.state == "CREATED"
@@ -89,7 +46,7 @@ def test_an_entity_follows_its_workflow_by_name_and_then_by_state():
     def going(name, target):
         return workflow(name, A=[manual("GO", target)])
 
-    machine = Machine(going("mine", "V1"))
+    machine = Runner(going("mine", "V1"))
     entity = machine.create().entity
     machine.define(going("other", "OTHER"), going("mine", "V2") | {"active": False})
     assert machine.update(entity, "GO").entity.state == "V2"
@@ -102,7 +59,7 @@ def test_an_entity_follows_its_workflow_by_name_and_then_by_state():
 
 def test_the_cascade_takes_the_first_open_automated_transition_and_makes_one_version():
     choices = [manual("M", "X"), auto("D", "X", disabled=True), auto("N", "X", **NEVER)]
-    record = Machine(
+    record = Runner(
         workflow(A=[*choices, auto("ONE", "B"), auto("LATE", "X")], B=[auto("TWO", "C")])
     ).create()
     assert [(m.name, m.source, m.target) for m in record.moves] == [
@@ -115,7 +72,7 @@ def test_the_cascade_takes_the_first_open_automated_transition_and_makes_one_ver
 
 def test_an_automated_transition_can_be_fired_by_name():
     wanted = auto("GO", "B", criterion=lifecycle("previousTransition", "EQUALS", "GO"))
-    machine = Machine(workflow(A=[wanted]))
+    machine = Runner(workflow(A=[wanted]))
     entity = machine.update(machine.create().entity, "GO").entity
     assert (entity.state, entity.last_transition, entity.version) == ("B", "GO", 2)
 
@@ -123,7 +80,7 @@ def test_an_automated_transition_can_be_fired_by_name():
 def test_processors_run_in_order_and_later_criteria_see_their_output():
     then = auto("THEN", "C", criterion=simple("$.n", "EQUALS", 2))
     first = auto("GO", "B", processor("p"), processor("q"), criterion=simple("$.n", "EQUALS", 1))
-    machine = Machine(workflow(A=[first], B=[then]), p=Answer(data=raw({"n": 2})))
+    machine = Runner(workflow(A=[first], B=[then]), p=Answer(data=raw({"n": 2})))
     record = machine.create(n=1)
     assert [bytes(call.entity.data) for call in machine.calls] == [b'{"n": 1}', b'{"n": 2}']
     assert (record.entity.state, bytes(record.entity.data)) == ("C", b'{"n": 2}')
@@ -136,7 +93,7 @@ def test_processors_run_in_order_and_later_criteria_see_their_output():
 @pytest.mark.parametrize("mode", ["SYNC", "ASYNC_SAME_TX", "", "UNHEARD_OF"])
 def test_a_failed_processor_ends_the_run(mode):
     go = auto("GO", "B", processor("p", mode=mode), processor("q"))
-    machine = Machine(workflow(A=[go]), p=Answer.failed("no stock"))
+    machine = Runner(workflow(A=[go]), p=Answer.failed("no stock"))
     record = machine.create()
     assert (record.error.code, len(machine.calls)) == (Code.WORKFLOW_FAILED, 1)
     assert [event.data for event in record.events[-2:]] == [
@@ -147,20 +104,20 @@ def test_a_failed_processor_ends_the_run(mode):
 
 def test_a_function_is_asked_only_while_the_answer_is_open():
     criterion = group("OR", group("AND", group("OR"), function("a")), function("b"), function("c"))
-    machine = Machine(workflow(A=[auto("GO", "B", criterion=criterion)]), b=Answer(matches=True))
+    machine = Runner(workflow(A=[auto("GO", "B", criterion=criterion)]), b=Answer(matches=True))
     assert machine.create().entity.state == "B"
     assert [call.callee.name for call in machine.calls] == ["b"]
 
 
 def test_a_criterion_that_fails_is_not_a_false_one():
     lost = Answer.failed("gone", Code.COMPUTE_MEMBER_DISCONNECTED)
-    record = Machine(workflow(A=[auto("GO", "B", criterion=function("f"))]), f=lost).create()
+    record = Runner(workflow(A=[auto("GO", "B", criterion=function("f"))]), f=lost).create()
     assert (record.error.code, record.error.retryable) == (Code.COMPUTE_MEMBER_DISCONNECTED, True)
 
 
 @pytest.mark.parametrize("visits", [1, 10, 25])
 def test_the_visit_limit(visits):
-    record = Machine(workflow(A=[auto("AGAIN", "A")]), visits=visits).create()
+    record = Runner(workflow(A=[auto("AGAIN", "A")]), visits=visits).create()
     assert trail(record).count("TRANSITION_MAKE") == visits
     assert (record.events[-1].type, record.error.code) == ("CANCEL", Code.WORKFLOW_FAILED)
 
@@ -168,11 +125,11 @@ def test_the_visit_limit(visits):
 @pytest.mark.parametrize(("steps", "is_refused"), [(99, False), (100, True)])
 def test_the_depth_limit(steps, is_refused):
     chain = {f"S{n}": [auto("ON", f"S{n + 1}")] for n in range(steps)}
-    assert isinstance(Machine(workflow(**chain)).create(), Refusal) is is_refused
+    assert isinstance(Runner(workflow(**chain)).create(), Refusal) is is_refused
 
 
 def test_a_timer_lasts_as_long_as_its_state():
-    machine = Machine(
+    machine = Runner(
         workflow(
             A=[auto("ARM", "B", timer("RING", 5))],
             B=[manual("RING", "C"), manual("STAY", "B"), manual("REARM", "B", timer("RING", 9))],

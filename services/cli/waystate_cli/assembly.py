@@ -6,9 +6,12 @@ and tokens are imported only when used, so that an embedded server starts quickl
 
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from msgspec import Raw
+
+from waystate import Worker
 from waystate.auth import Authenticator, NoAuthentication
 from waystate.background import running
 from waystate.bus import Bus
@@ -17,6 +20,9 @@ from waystate.log.catalog import Catalog
 from waystate.log.database import Database, LogDatabase, Unavailable
 from waystate.log.event_log import EventLog
 from waystate.log.sqlite import open_sqlite
+from waystate.messages.commands import ImportWorkflows
+from waystate.messages.ids import DEFAULT_TENANT, new_id
+from waystate.workflow import document, times
 from waystate.workflow.errors import CannotStart
 from waystate_cli import listeners
 from waystate_cli.loading import load_workers
@@ -40,16 +46,30 @@ if TYPE_CHECKING:
     from waystate.auth.issuer import Issuer
 
 
-@dataclass(frozen=True, slots=True)
-class Addresses:
+@dataclass(slots=True)
+class Server:
     http: str | None
     grpc: str | None
+    timers: Timers | None = None
+    _engine: Engine | None = None
+    _in_process: InProcess = field(default_factory=lambda: InProcess([]))
+
+    async def deploy(self, worker: Worker) -> None:
+        """Runs it in this process, and imports its machine's definition if it has one."""
+        assert self._engine is not None
+        if worker not in self._in_process.workers:
+            self._in_process.workers.append(worker)
+        for model, definition in worker._definitions:
+            data = Raw(document.dumps(definition()))
+            command = ImportWorkflows(id=new_id(), tenant=DEFAULT_TENANT, model=model, data=data)
+            if error := (await self._engine.submit(command, new_id())).error:
+                raise CannotStart(f"cannot import the definition of {model}: {error.message}")
 
 
 @asynccontextmanager
-async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
+async def assembled(settings: Settings, clock: times.Clock = times.now) -> AsyncIterator[Server]:
     roles = settings.roles
-    in_process = InProcess([worker for app in settings.apps for worker in load_workers(app)])
+    apps = [worker for app in settings.apps for worker in load_workers(app)]
     access, certificate, key = _access(settings), settings.tls_cert, settings.tls_key
     tls = listeners.Tls(certificate, key) if certificate and key else None
     async with AsyncExitStack() as stack:
@@ -58,10 +78,10 @@ async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
         if Role.GATEWAY in roles or settings.http_port is not None:
             port = DEFAULT_HTTP_PORT if settings.http_port is None else settings.http_port
             http = stack.enter_context(listeners.bind(settings.host, port, "--http-port"))
-        if Role.DISPATCHER in roles:
+        if Role.DISPATCHER in roles and settings.grpc_port is not None:
             grpc = listeners.bind(settings.host, settings.grpc_port, "--grpc-port")
             stack.enter_context(grpc)
-        addresses = Addresses(
+        server = Server(
             listeners.address_of(http) if http else None,
             listeners.address_of(grpc) if grpc else None,
         )
@@ -82,17 +102,22 @@ async def assembled(settings: Settings) -> AsyncIterator[Addresses]:
             methods = streams.methods() | EntityService(backend).methods()
             await start(listeners.serving_grpc(methods, grpc, tls))
         if Role.ENGINE in roles:
-            router = Router(bus, in_process, settings.dispatch_wait_s)
-            around = Surroundings(log, catalog, router.perform, queries.find)
-            engine = Engine(around, max_state_visits=settings.max_state_visits)
+            router = Router(bus, server._in_process, settings.dispatch_wait_s)
+            around = Surroundings(log, catalog, router, queries.find)
+            server._engine = engine = Engine(
+                around, max_state_visits=settings.max_state_visits, clock=clock
+            )
+            server.timers = Timers(log.database, engine, clock)
             await start(engine.running())
-            await start(running(router.run(), Timers(log.database, engine).run()))
+            for worker in apps:
+                await server.deploy(worker)
+            await start(running(router.run(), server.timers.run()))
             await start(bus.delivering_to(engine.submit))
         if http:
             app = gateway_app if Role.GATEWAY in roles else health_app
             await start(listeners.serving_http(app(backend, settings.context_path), http, tls))
             stack.callback(backend.stopping.set)
-        yield addresses
+        yield server
 
 
 def _access(settings: Settings) -> "tuple[Authenticator, Issuer | None, HostGuard | None]":

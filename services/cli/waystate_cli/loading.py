@@ -1,10 +1,10 @@
-"""Finds the workers in a user's module."""
+"""Finds the workers and machines in a user's module."""
 
 import importlib
 import sys
 from pathlib import Path
 
-from waystate import Worker
+from waystate import Machine, Worker
 from waystate.workflow.errors import CannotStart
 
 
@@ -30,13 +30,18 @@ def load_workers(reference: str) -> list[Worker]:
         if not f"{name}.".startswith(f"{error.name}."):
             raise  # a fault inside the user's module, whose traceback they need
         raise CannotStart(f"there is no module {name} in {folder} or on Python's path") from None
+    found = (value for key, value in vars(module).items() if attribute in ("", key))
     workers = {
-        id(value): value
-        for key, value in vars(module).items()
-        if isinstance(value, Worker) and attribute in ("", key)
+        id(worker): worker
+        for worker in (value.worker if isinstance(value, Machine) else value for value in found)
+        if isinstance(worker, Worker)
     }
     if not workers:
-        raise CannotStart(
-            f"{reference} has no worker; it needs `{attribute or 'worker'} = Worker()`"
-        )
+        raise CannotStart(f"{reference} has no worker and no machine")
+    try:
+        for worker in workers.values():
+            for _, definition in worker._definitions:
+                definition()
+    except ValueError as error:
+        raise CannotStart(str(error)) from None
     return list(workers.values())

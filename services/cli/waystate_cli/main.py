@@ -11,7 +11,14 @@ import typer
 
 from waystate.workflow.errors import CannotStart
 from waystate_cli.process import logger, run_until_stopped, settle
-from waystate_cli.settings import DEFAULT_HTTP_PORT, Auth, Role, Settings, seconds
+from waystate_cli.settings import (
+    DEFAULT_GRPC_PORT,
+    DEFAULT_HTTP_PORT,
+    Auth,
+    Role,
+    Settings,
+    seconds,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -78,7 +85,7 @@ def serve(
     ] = None,
     grpc_port: Annotated[
         int, _option("grpc-port", "Where workers connect.", "CYODA_GRPC_PORT", min=0, max=65535)
-    ] = Settings.grpc_port,
+    ] = DEFAULT_GRPC_PORT,
     kafka: Annotated[
         str | None, _option("kafka", "Brokers, separated by commas.", metavar="HOST:PORT")
     ] = None,
@@ -91,7 +98,9 @@ def serve(
     apps: Annotated[
         list[str] | None,
         _option(
-            "app", "Runs a module's worker in this process. May be repeated.", metavar="MODULE"
+            "app",
+            "Runs a module's workers and machines in this process. May be repeated.",
+            metavar="MODULE",
         ),
     ] = None,
     context_path: Annotated[
@@ -189,7 +198,7 @@ def worker(
     module: Annotated[str, typer.Argument(help="A module's name, or a .py file.")],
     dispatcher: Annotated[
         str, _option("dispatcher", "The dispatcher's gRPC port.", metavar="HOST:PORT")
-    ] = f"{Settings.host}:{Settings.grpc_port}",
+    ] = f"{Settings.host}:{DEFAULT_GRPC_PORT}",
     token: Annotated[str | None, _option("token", "A token with ROLE_M2M.")] = None,
     token_url: Annotated[
         str | None,
@@ -205,7 +214,7 @@ def worker(
         _option("tls-ca", "Connect with TLS, and trust this PEM.", exists=True, dir_okay=False),
     ] = None,
 ) -> None:
-    """Connect a module's processors and criteria to a dispatcher."""
+    """Connect a module's workers and machines to a dispatcher."""
 
     async def main() -> None:
         from waystate_cli.client_credentials import ClientCredentials

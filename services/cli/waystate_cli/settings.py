@@ -22,6 +22,7 @@ class Auth(StrEnum):
 
 
 DEFAULT_HTTP_PORT = 8080
+DEFAULT_GRPC_PORT = 9090
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +31,7 @@ class Settings:
     data: Path = Path("waystate-data")
     host: str = "127.0.0.1"
     http_port: int | None = None  # the default for a gateway, and no port for the other roles
-    grpc_port: int = 9090
+    grpc_port: int | None = DEFAULT_GRPC_PORT
     kafka: str | None = None
     topic_prefix: str = "waystate"
     database: str | None = None

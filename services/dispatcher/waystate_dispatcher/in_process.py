@@ -1,16 +1,16 @@
 """The workers given with `--app`, which run in the engine's process and serve every tenant."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from waystate.worker.functions import Worker, call_function, has_function
 from waystate.worker.protocol import task_of_call
+from waystate.worker.task import Sql
 from waystate.workflow.calls import Answer, Call, Callee
 
 
 @dataclass(frozen=True, slots=True)
 class InProcess:
-    workers: Sequence[Worker]
+    workers: list[Worker]
 
     def worker_for(self, callee: Callee) -> Worker | None:
         for worker in self.workers:
@@ -19,5 +19,7 @@ class InProcess:
                 return worker
         return None
 
-    async def perform(self, worker: Worker, call: Call) -> Answer:
-        return await call_function(worker, call.callee.kind, call.callee.name, task_of_call(call))
+    async def perform(self, worker: Worker, call: Call, sql: Sql) -> Answer:
+        return await call_function(
+            worker, call.callee.kind, call.callee.name, task_of_call(call, sql)
+        )

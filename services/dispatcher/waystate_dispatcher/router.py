@@ -15,7 +15,8 @@ from waystate.background import Bell
 from waystate.bus import Bus
 from waystate.messages.ids import new_id
 from waystate.messages.mail import ROSTER_INTERVAL_S, Assignment, Result, Roster, WorkerStatus
-from waystate.workflow.calls import Answer, Call
+from waystate.worker.task import Sql
+from waystate.workflow.calls import Answer, Call, Callee
 from waystate.workflow.errors import Code, quote
 from waystate_dispatcher.in_process import InProcess
 
@@ -60,10 +61,13 @@ class Router:
                 if dispatcher.silent_for > _MISSED_ROSTERS:
                     self._lose(address)
 
-    async def perform(self, call: Call) -> Answer:
+    def runs_here(self, callee: Callee) -> bool:
+        return self._in_process.worker_for(callee) is not None
+
+    async def perform(self, call: Call, sql: Sql) -> Answer:
         callee = call.callee
         if own := self._in_process.worker_for(callee):
-            return await _within_timeout(call, self._in_process.perform(own, call))
+            return await _within_timeout(call, self._in_process.perform(own, call, sql))
         if callee.in_process:
             return Answer.failed("it is internalized, and no module given with --app has it")
         give_up_at = time.monotonic() + self._wait_s

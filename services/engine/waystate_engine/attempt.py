@@ -1,8 +1,8 @@
 """What a command is decided with, and what the decision is."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from msgspec import Raw
 
@@ -11,14 +11,30 @@ from waystate.log.catalog import Catalog
 from waystate.log.event_log import EventLog, Snapshot, Writes
 from waystate.messages.ids import new_id
 from waystate.messages.replies import Reply
-from waystate.workflow import document, run
-from waystate.workflow.calls import Answer, Call
+from waystate.worker.task import Sql
+from waystate.workflow import document
+from waystate.workflow.calls import Answer, Call, Callee
 from waystate.workflow.conditions import Condition
 from waystate.workflow.definition import Definitions
+from waystate.workflow.draft import Context, Steps
 from waystate.workflow.entity import Entity, ModelKey, Timer
+from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.exporting import export
+from waystate_engine.sql import CallSql, CommandSql
 
-Perform = Callable[[Call], Awaitable[Answer]]
+_T = TypeVar("_T")
+
+
+class RunAgain(Exception):
+    """The answer is in hand, and the SQL that was rolled back to wait for it has to run again."""
+
+
+class Workers(Protocol):
+    def runs_here(self, callee: Callee) -> bool: ...
+
+    async def perform(self, call: Call, sql: Sql) -> Answer: ...
+
+
 # A tenant's entities of a model, as the views have them once they have caught up.
 Find = Callable[[str, ModelKey, Condition | None], Awaitable[AsyncGenerator[list[Entity], None]]]
 
@@ -27,7 +43,7 @@ Find = Callable[[str, ModelKey, Condition | None], Awaitable[AsyncGenerator[list
 class Surroundings:
     log: EventLog
     catalog: Catalog
-    perform: Perform
+    workers: Workers
     find: Find
 
 
@@ -35,7 +51,8 @@ class Surroundings:
 class Decision:
     reply: Reply
     writes: Writes = field(default_factory=Writes)
-    extends_a_schema: bool = False
+    # Streams that it writes and has no lane for, so that other commands may race it for them.
+    contested: Sequence[str] = ()
 
 
 @dataclass(slots=True)
@@ -43,26 +60,71 @@ class Attempt:
     """One command's tries. After a lost race it keeps its ids, and the answers that still hold."""
 
     around: Surroundings
-    context: run.Context
+    context: Context
     timer: Timer | None  # the one that sent the command
     snapshot: Snapshot = field(init=False)
     _ids: dict[int, str] = field(default_factory=dict)
-    _answers: list[tuple[object, Answer]] = field(default_factory=list)
+    sql: CommandSql = field(init=False)
+    _answers: dict[int, tuple[object, Answer]] = field(default_factory=dict)
     _calls: int = 0
+    _made_way_for: int = -1
 
     def begin(self, snapshot: Snapshot) -> None:
-        self.snapshot, self._calls = snapshot, 0
+        self.snapshot, self.sql, self._calls = snapshot, CommandSql(self.around.log.database), 0
+        self.context.now = self.context.now or self.context.clock()
+
+    def lost_a_race(self) -> None:
+        self._made_way_for = -1  # the entity may differ now, and with it what the SQL gives
 
     def new_id(self, index: int) -> str:
         return self._ids.get(index) or self._ids.setdefault(index, new_id())
 
-    async def perform(self, call: Call) -> Answer:
+    async def drive(self, steps: Steps[_T]) -> _T:
+        try:
+            call = next(steps)
+            while True:
+                call = steps.send(await self._answer(call))
+        except StopIteration as finished:
+            result: _T = finished.value
+            return result
+
+    async def _answer(self, call: Call) -> Answer:
         entity, at = call.entity, self._calls
-        asked = (call.callee, call.transition, entity.id, entity.version, entity.state, entity.data)
-        if at == len(self._answers) or self._answers[at][0] != asked:
-            self._answers[at:] = [(asked, await self.around.perform(call))]
+        asked = (
+            call.callee,
+            call.transition,
+            entity.id,
+            entity.version,
+            entity.state,
+            entity.data,
+            call.shared,
+        )
         self._calls += 1
-        return self._answers[at][1]
+        if at in self._answers and self._answers[at][0] == asked:
+            return self._answers[at][1]
+        makes_way = self.sql.transaction is not None and not self.around.workers.runs_here(
+            call.callee
+        )
+        if makes_way:
+            await self._make_way_for(at, call)
+        sql = CallSql(self.sql, self.around.log.database.dialect.name)
+        answer = await sql.end(await self.around.workers.perform(call, sql))
+        if not sql.was_used:  # SQL is undone between tries, so it has to run again
+            self._answers[at] = (asked, answer)
+        if makes_way:
+            raise RunAgain
+        return answer
+
+    async def _make_way_for(self, at: int, call: Call) -> None:
+        """No transaction waits for a remote worker: it is rolled back, and made again after."""
+        await self.sql.close()
+        if at <= self._made_way_for:
+            raise Refused(
+                Code.WORKFLOW_FAILED,
+                f"{quote(call.callee.name)} runs on a worker after SQL that gives other results "
+                "each time; call it before the SQL, or run it with --app",
+            )
+        self._made_way_for = at
 
     def accepting(self, **fields: Any) -> Reply:
         context = self.context

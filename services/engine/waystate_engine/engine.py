@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -15,13 +15,15 @@ from waystate.messages import commands
 from waystate.messages.commands import Batch, Command, EntityCommand, ModelCommand
 from waystate.messages.ids import new_id
 from waystate.messages.replies import Reply
-from waystate.workflow import run, times
+from waystate.workflow import times
+from waystate.workflow.draft import DEFAULT_MAX_STATE_VISITS, Context
 from waystate.workflow.entity import Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
-from waystate_engine import messages, models, purging
-from waystate_engine.attempt import Attempt, Decision, Surroundings
+from waystate_engine import inspecting, messages, models, purging
+from waystate_engine.attempt import Attempt, Decision, RunAgain, Surroundings
 from waystate_engine.entities import EntityDecider
-from waystate_engine.lanes import Lanes
+from waystate_engine.lanes import Lanes, Locks
+from waystate_engine.sql import CommandSql
 from waystate_engine.store import Store
 
 logger = logging.getLogger("waystate")
@@ -34,7 +36,7 @@ class _Job:
     key: str
     streams: list[str]
     attempt: Attempt
-    extends_a_schema: bool = False
+    contested: Sequence[str] = ()
 
 
 class Engine:
@@ -42,7 +44,7 @@ class Engine:
         self,
         around: Surroundings,
         *,
-        max_state_visits: int = run.DEFAULT_MAX_STATE_VISITS,
+        max_state_visits: int = DEFAULT_MAX_STATE_VISITS,
         clock: times.Clock = times.now,
     ) -> None:
         self._around = around
@@ -50,7 +52,7 @@ class Engine:
         self._clock = clock
         self._store = Store(around.log)
         self._lanes = Lanes()
-        self._extending = asyncio.Lock()
+        self._locks = Locks()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -70,12 +72,9 @@ class Engine:
         self, command: Command, delivery: str, timer: Timer | None = None, *, nested: bool
     ) -> asyncio.Future[Reply]:
         tenant = command.tenant
-        streams = [
-            format.entity_stream(tenant, member.entity_id)
-            for member in commands.members(command)
-            if member.entity_id
-        ]
-        context = run.Context(
+        named = [command] if isinstance(command, commands.Inspect) else commands.members(command)
+        streams = [format.entity_stream(tenant, one.entity_id) for one in named if one.entity_id]
+        context = Context(
             tenant,
             command.user,
             command.id,
@@ -83,12 +82,15 @@ class Engine:
             self._clock,
             self._max_state_visits,
             command.roles,
+            command.dry_run,
         )
         attempt = Attempt(self._around, context, timer)
         job = _Job(command, delivery, command_key(tenant, command.id), streams, attempt)
         # A command on a model holds back those after it, which may need what it defines.
         definitions = f"definitions of {tenant}"
         lanes = [job.key, *([definitions] if isinstance(command, ModelCommand) else streams)]
+        if commands.only_reads(command):
+            lanes = []  # so that a processor can read the entity that is waiting for it
         # Not a part of another command, which that command on a model may be waiting for.
         after = job.key if nested else definitions
         return self._lanes.enter(lanes, partial(self._execute, job), after=after)
@@ -96,12 +98,14 @@ class Engine:
     async def _execute(self, job: _Job) -> Reply:
         while True:
             try:
-                if not job.extends_a_schema:
+                if not job.contested:
                     return await self._try(job)
-                async with self._extending:  # else each round would have one winner among many
+                async with self._locks.holding(job.contested):  # or each round has one winner
                     return await self._try(job)
+            except RunAgain:
+                continue
             except Conflict:
-                continue  # another command wrote first: decide again on what it left
+                job.attempt.lost_a_race()  # decide again on what the winner left
             except Unavailable:
                 await asyncio.sleep(1)  # if the commit went through, its receipt will say so
             except Exception:
@@ -111,23 +115,38 @@ class Engine:
 
     async def _try(self, job: _Job) -> Reply:
         snapshot = await self._store.snapshot(job.key, job.streams)
-        fingerprint = commands.fingerprint(job.command)
-        receipts = snapshot.receipts.get(job.key, [])
+        only_reads, fingerprint = (
+            commands.only_reads(job.command),
+            commands.fingerprint(job.command),
+        )
+        receipts = () if only_reads else snapshot.receipts.get(job.key, ())
         if earlier := _earlier_reply(job, fingerprint, receipts):
             return earlier
         job.attempt.begin(snapshot)
-        decision = await self._decide(job.attempt, job.command)
-        job.extends_a_schema = decision.extends_a_schema
-        reply = decision.reply
-        only_for = job.delivery if reply.error is not None and reply.error.retryable else None
-        receipt = Receipt(job.key, len(receipts) + 1, fingerprint, only_for, reply)
-        await self._store.commit(Entry(receipt, decision.writes))
-        return reply
+        try:
+            decision = await self._decide(job.attempt, job.command)
+            job.contested, reply = decision.contested, decision.reply
+            if not only_reads:
+                only_for = job.delivery if reply.error and reply.error.retryable else None
+                receipt = Receipt(job.key, len(receipts) + 1, fingerprint, only_for, reply)
+                await self._commit(Entry(receipt, decision.writes), job.attempt.sql)
+            return reply
+        finally:
+            await job.attempt.sql.close()
+
+    async def _commit(self, entry: Entry, sql: CommandSql) -> None:
+        if entry.receipt.reply.ok and (transaction := sql.for_commit()):
+            await self._around.log.append([entry], within=transaction)
+        else:
+            await sql.close()
+            await self._store.commit(entry)
 
     async def _decide(self, attempt: Attempt, command: Command) -> Decision:
         try:
             if isinstance(command, EntityCommand | Batch):
                 return await EntityDecider(attempt).decide(command)
+            if isinstance(command, commands.Inspect):
+                return await inspecting.decide(attempt, command)
             if isinstance(command, ModelCommand):
                 return await models.decide(attempt, command)
             if isinstance(command, commands.DeleteAll):
@@ -137,7 +156,7 @@ class Engine:
             return Decision(Reply.refusing(command.id, refused.failure))
 
 
-def _earlier_reply(job: _Job, fingerprint: bytes, receipts: list[Receipt]) -> Reply | None:
+def _earlier_reply(job: _Job, fingerprint: bytes, receipts: Sequence[Receipt]) -> Reply | None:
     """After a retryable refusal the sender's retry runs, while Kafka's redelivery does not."""
     for receipt in receipts:
         if receipt.fingerprint != fingerprint:

@@ -9,18 +9,30 @@ from msgspec.structs import replace
 from waystate.log import format
 from waystate.log.event_log import Stream, Writes
 from waystate.messages import commands
-from waystate.messages.commands import Batch, Create, Delete, EntityCommand, Patch, Update
+from waystate.messages.commands import (
+    Batch,
+    Create,
+    Delete,
+    EntityCommand,
+    NamedEvent,
+    Patch,
+    Update,
+)
+from waystate.messages.reading import read_writes
 from waystate.messages.replies import Reply, Written
 from waystate.workflow import document, run, schema
+from waystate.workflow.calls import NO_DATA
 from waystate.workflow.definition import Definitions
-from waystate.workflow.entity import Entity, ModelKey
-from waystate.workflow.errors import Code, Failure, Refused
+from waystate.workflow.entity import Entity, ModelKey, Timer
+from waystate.workflow.errors import Code, Failure, Refused, quote
 from waystate.workflow.patching import patched
-from waystate.workflow.records import Change, Record, Refusal
+from waystate.workflow.records import Change, Refusal
 from waystate_engine.attempt import Attempt, Decision
 from waystate_engine.claims import Claims
 
 _NO_STREAM = Stream()
+_MAX_NESTING = 10
+_MAX_CHANGES = 2 * commands.MAX_BATCH
 
 
 class EntityDecider:
@@ -31,53 +43,92 @@ class EntityDecider:
         self._claims = Claims(attempt.around.log)
         # A batch's later members see what its earlier ones did.
         self._changed: dict[str, Entity] = {}
+        self._changes: list[Change] = []
+        self._others: dict[str, Stream] = {}  # those that processors write to
         self._extended: dict[ModelKey, Definitions] = {}
 
     async def decide(self, command: EntityCommand | Batch) -> Decision:
-        changes: list[Change] = []
+        written: list[Entity] = []
         for index, member in enumerate(commands.members(command)):
-            entity_id = member.entity_id or self._attempt.new_id(index)
+            entity_id = member.entity_id or self._attempt.new_id(len(self._changes))
             place = f"commands[{index}]: " if isinstance(command, Batch) else ""
-            entity = self._changed.get(entity_id) or self._stream(entity_id)[1].entity
+            entity = self._entity(entity_id)
             try:
-                record = await self._record(member, entity_id, entity)
+                refusal = await self._apply(member, entity_id, 0)
+                self._attempt.sql.require_alive()
             except Refused as refused:
                 if entity is None or entity.deleted or refused.failure.code is Code.NOT_FOUND:
                     return Decision(self._refusing(place, refused.failure))
-                record = run.abort(self._context, entity, refused.failure)
-            if isinstance(record, Refusal):
+                refusal = run.abort(self._context, entity, refused.failure)
+            if refusal is not None:
                 name, stream = self._stream(entity_id)
-                record = replace(record, latest_change=stream.latest_change)
-                stored = format.stored(name, stream.version + 1, record)
-                return Decision(self._refusing(place, record.error), Writes([stored]))
-            self._changed[entity_id] = record.entity
-            changes.append(record)
-            if index % 100 == 99:
-                await asyncio.sleep(0)  # a large batch must not hold up other commands
-        return self._accepting(command, changes)
+                refusal = replace(refusal, latest_change=stream.latest_change)
+                stored = format.stored(name, stream.version + 1, refusal)
+                return Decision(self._refusing(place, refusal.error), Writes([stored]))
+            written.append(self._changed[entity_id])
+        return self._accepting(command, written)
 
-    async def _record(
-        self, command: EntityCommand, entity_id: str, entity: Entity | None
-    ) -> Record:
+    async def _apply(self, command: EntityCommand, entity_id: str, depth: int) -> Refusal | None:
+        """Runs one command, and then the writes that its processors asked for."""
+        if len(self._changes) % 100 == 99:
+            await asyncio.sleep(0)  # a large batch must not hold up other commands
+        record, writes = await self._run(command, entity_id, is_nested=depth > 0)
+        if isinstance(record, Refusal):
+            return record
+        self._changed[entity_id] = record.entity
+        self._changes.append(record)
+        for asked in writes:
+            for write in read_writes(asked, self._context.tenant):
+                await self._apply_nested(write, entity_id, depth + 1)
+        return None
+
+    async def _apply_nested(self, write: EntityCommand, parent_id: str, depth: int) -> None:
+        other_id = write.entity_id or self._attempt.new_id(len(self._changes))
+        if other_id == parent_id:
+            raise Refused(
+                Code.WORKFLOW_FAILED, "a processor changes its own entity's data directly"
+            )
+        if depth > _MAX_NESTING or len(self._changes) >= _MAX_CHANGES:
+            problem = f"processors' writes go over {_MAX_NESTING} levels or {_MAX_CHANGES} changes"
+            raise Refused(Code.WORKFLOW_FAILED, problem)
+        if other_id not in self._changed:
+            name, _ = self._stream(other_id)
+            snapshot = await self._attempt.around.log.snapshot([], [name])
+            self._others[name] = snapshot.streams.get(name, _NO_STREAM)
+        try:
+            refusal = await self._apply(write, other_id, depth)
+        except Refused as refused:
+            refusal_error: Failure | None = refused.failure
+        else:
+            refusal_error = refusal.error if refusal else None
+        if refusal_error:
+            raise Refused.by(refusal_error.prefixed(f"the write to entity {other_id} failed: "))
+
+    async def _run(self, command: EntityCommand, entity_id: str, *, is_nested: bool) -> run.Result:
+        entity = self._entity(entity_id)
+        if isinstance(command, NamedEvent):
+            command = _meaning_of(command, await self._definitions(command.model))
         if isinstance(command, Create):
             if entity is not None:
                 was = "was deleted, and its id stays taken" if entity.deleted else "exists already"
                 raise Refused(Code.ENTITY_EXISTS, f"entity {entity_id} {was}")
             definitions = await self._definitions(command.model)
-            record = await self._create(command, definitions, entity_id)
-        elif entity is None or entity.deleted:
-            raise Refused(Code.ENTITY_NOT_FOUND, f"entity {entity_id} not found")
+            result = await self._create(command, definitions, entity_id)
         else:
+            entity = target_of(command, entity)
             definitions = await self._definitions(entity.model)
             if isinstance(command, Delete):
-                record = run.delete(self._context, entity, command.if_match)
+                result = run.Result(run.delete(self._context, entity, command.if_match))
             else:
-                record = await self._update(command, definitions, entity)
-        if isinstance(record, Change) and definitions.structure.unique_keys:
-            await self._claims.move(definitions.structure, entity, record.entity)
-        return record
+                due = None if is_nested else self._attempt.timer
+                result = await self._update(command, definitions, _without(due, entity))
+        if isinstance(result.record, Change) and definitions.structure.unique_keys:
+            await self._claims.move(definitions.structure, entity, result.record.entity)
+        return result
 
-    async def _create(self, command: Create, definitions: Definitions, entity_id: str) -> Record:
+    async def _create(
+        self, command: Create, definitions: Definitions, entity_id: str
+    ) -> run.Result:
         model, structure = command.model, definitions.structure
         if structure.schema is not None and not structure.locked:
             raise Refused(Code.MODEL_NOT_LOCKED, f"the model {model} is unlocked; lock it first")
@@ -85,17 +136,13 @@ class EntityDecider:
         # Or an entity could appear in a model that has just been unlocked or deleted.
         stream = format.model_stream(self._context.tenant, model)
         self._writes.revisions.setdefault(stream, definitions.revision)
-        return await self._drive(
-            run.create(self._context, definitions, model, entity_id, command.data)
+        return await self._attempt.drive(
+            run.create(self._context, definitions, model, entity_id, command.data, command.state)
         )
 
     async def _update(
         self, command: Update | commands.Transition, definitions: Definitions, entity: Entity
-    ) -> Record:
-        if (timer := self._attempt.timer) is not None:
-            if timer not in entity.timers:
-                raise Refused(Code.NOT_FOUND, "the timer was cancelled")
-            entity = replace(entity, timers=tuple(t for t in entity.timers if t != timer))
+    ) -> run.Result:
         data = entity.data
         if isinstance(command, Update):
             is_patch = isinstance(command, Patch)
@@ -104,7 +151,7 @@ class EntityDecider:
             sent = patched(Raw(b"{}"), command.data) if is_patch else data
             self._admit(entity.model, definitions, sent, may_extend=not is_patch)
         transition, if_match = command.transition, command.if_match
-        return await self._drive(
+        return await self._attempt.drive(
             run.update(self._context, definitions, entity, data, transition, if_match)
         )
 
@@ -125,17 +172,8 @@ class EntityDecider:
             structure = replace(structure, schema=admitting)
             self._extended[model] = with_fields(definitions, structure=structure)
 
-    async def _drive(self, steps: run.Steps[Record]) -> Record:
-        try:
-            call = next(steps)
-            while True:
-                call = steps.send(await self._attempt.perform(call))
-        except StopIteration as finished:
-            record: Record = finished.value
-            return record
-
-    def _accepting(self, command: EntityCommand | Batch, changes: list[Change]) -> Decision:
-        writes, versions = self._writes, dict[str, int]()
+    def _accepting(self, command: EntityCommand | Batch, written: list[Entity]) -> Decision:
+        writes, changes, versions = self._writes, self._changes, dict[str, int]()
         for change in _as_one_transaction(changes) if len(changes) > 1 else changes:
             entity = change.entity
             name, stream = self._stream(entity.id)
@@ -146,10 +184,10 @@ class EntityDecider:
         writes.records += self._claims.records()
         for model, definitions in self._extended.items():
             self._attempt.write_model(writes, model, definitions, extension=True)
-        return Decision(self._reply(command, changes), writes, bool(self._extended))
+        extended = [format.model_stream(self._context.tenant, model) for model in self._extended]
+        return Decision(self._reply(command, written), writes, [*extended, *self._others])
 
-    def _reply(self, command: EntityCommand | Batch, changes: list[Change]) -> Reply:
-        entities = [change.entity for change in changes]
+    def _reply(self, command: EntityCommand | Batch, entities: list[Entity]) -> Reply:
         if isinstance(command, Batch):
             results = tuple(Written(e.id, e.state, e.version) for e in entities)
             return self._attempt.accepting(results=results)
@@ -162,12 +200,48 @@ class EntityDecider:
         )
 
     def _refusing(self, place: str, error: Failure) -> Reply:
-        failure = Failure.of(error.code, place + error.message)
-        return Reply.refusing(self._context.command_id, failure)
+        return Reply.refusing(self._context.command_id, error.prefixed(place))
+
+    def _entity(self, entity_id: str) -> Entity | None:
+        return self._changed.get(entity_id) or self._stream(entity_id)[1].entity
 
     def _stream(self, entity_id: str) -> tuple[str, Stream]:
         name = format.entity_stream(self._context.tenant, entity_id)
-        return name, self._attempt.snapshot.streams.get(name, _NO_STREAM)
+        return name, self._others.get(name) or self._attempt.snapshot.streams.get(name, _NO_STREAM)
+
+
+def target_of(command: commands.OnEntity, found: Entity | None) -> Entity:
+    if found is None or found.deleted:
+        raise Refused(Code.ENTITY_NOT_FOUND, f"entity {command.entity_id} not found")
+    if command.model not in (None, found.model):
+        problem = f"entity {found.id} is not of the model {command.model}"
+        raise Refused(Code.ENTITY_NOT_FOUND, problem)
+    return found
+
+
+def _without(due: Timer | None, entity: Entity) -> Entity:
+    if due is None:
+        return entity
+    if due not in entity.timers:
+        raise Refused(Code.NOT_FOUND, "the timer was cancelled")
+    return replace(entity, timers=tuple(timer for timer in entity.timers if timer != due))
+
+
+def _meaning_of(
+    event: NamedEvent, definitions: Definitions
+) -> Create | Update | commands.Transition:
+    has_data = event.data != NO_DATA
+    if any(workflow.insert.name == event.name for workflow in definitions.workflows):
+        data = event.data if has_data else Raw(b"{}")
+        return Create(model=event.model, entity_id=event.entity_id, data=data)
+    if event.entity_id is None:
+        raise Refused(
+            Code.BAD_REQUEST, f"{quote(event.name)} is no insert, so it needs an entityId"
+        )
+    model, entity_id, name = event.model, event.entity_id, event.name
+    if has_data:
+        return Update(model=model, entity_id=entity_id, transition=name, data=event.data)
+    return commands.Transition(model=model, entity_id=entity_id, transition=name)
 
 
 def _as_one_transaction(changes: list[Change]) -> list[Change]:

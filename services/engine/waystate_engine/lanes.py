@@ -1,8 +1,10 @@
 """Commands that share a key run one after the other; all others run at once."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from waystate.background import Tasks
 
@@ -38,3 +40,17 @@ class Lanes:
         for key in keys:
             self._last[key] = task
         return task
+
+
+class Locks:
+    """For commands that learn only as they run what else they will write."""
+
+    def __init__(self) -> None:
+        self._locks = WeakValueDictionary[str, asyncio.Lock]()
+
+    @asynccontextmanager
+    async def holding(self, keys: Sequence[str]) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            for key in sorted(keys):  # in one order, so that two never wait for each other
+                await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
+            yield

@@ -11,6 +11,7 @@ from waystate.messages.commands import ModelCommand
 from waystate.workflow import document, schema
 from waystate.workflow.definition import Definitions
 from waystate.workflow.errors import Code, Refused
+from waystate.workflow.exporting import export
 from waystate.workflow.importing import read_import
 from waystate.workflow.structure import Structure, check_unique_keys, checked_path
 from waystate_engine.attempt import Attempt, Decision
@@ -33,8 +34,16 @@ async def decide(attempt: Attempt, command: ModelCommand) -> Decision:
         after.structure.unique_keys != before.structure.unique_keys
     ):
         await _require_no_entities(attempt, command, writes)
-    attempt.write_model(writes, command.model, after)
+    if not _is_the_same(before, after):  # a machine imports its definition at every start
+        attempt.write_model(writes, command.model, after)
     return Decision(attempt.accepting(warnings=tuple(warnings)), writes)
+
+
+def _is_the_same(one: Definitions, other: Definitions) -> bool:
+    workflows = (document.dumps([export(w) for w in each.workflows]) for each in (one, other))
+    return (one.exists, one.structure) == (other.exists, other.structure) and len(
+        set(workflows)
+    ) == 1
 
 
 def _restructured(structure: Structure, command: ModelCommand) -> Structure:

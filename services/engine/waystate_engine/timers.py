@@ -14,6 +14,7 @@ from waystate.messages.commands import Transition
 from waystate.messages.ids import new_id
 from waystate.workflow import times
 from waystate.workflow.entity import Timer
+from waystate.workflow.rules import EVERY_ROLE
 from waystate_engine.engine import Engine
 
 _POLL_S = 0.2
@@ -23,7 +24,9 @@ _THIS_TIMER = "tenant = ? AND entity_id = ? AND transition = ? AND due = ?"
 
 
 class Timers:
-    def __init__(self, database: Database, engine: Engine) -> None:
+    def __init__(self, database: Database, engine: Engine, clock: times.Clock) -> None:
+        self._clock = clock
+        self._claiming = asyncio.Lock()
         self._database = database
         self._engine = engine
         self._firing: set[Row] = set()
@@ -35,21 +38,34 @@ class Timers:
         finally:
             await self._tasks.stop()
 
+    async def settle(self) -> int | None:
+        """For a clock that a test moves: fires all that is due, and says when the next one is."""
+        await self._start_due()
+        await self._tasks.all_ended()
+        sql = "SELECT min(next_try) FROM waystate_timers"
+        next_try: int | None = await self._database.read(lambda session: session.execute(sql)[0][0])
+        return next_try
+
     async def _fire_when_due(self) -> None:
         while True:
+            if not await self._start_due():
+                await asyncio.sleep(_POLL_S)
+
+    async def _start_due(self) -> bool:
+        async with self._claiming:
             due = await self._database.read(self._due)
             if due:
-                await self._database.write(partial(_postpone, due))
+                await self._database.write(partial(_postpone, due, self._clock() + _RETRY_AFTER_US))
             for row in set(due) - self._firing:
                 self._firing.add(row)
                 self._tasks.spawn(self._fire(row))
-            await asyncio.sleep(0 if due else _POLL_S)
+            return bool(due)
 
     def _due(self, session: Session) -> list[Row]:
         return session.execute(
             "SELECT tenant, entity_id, transition, due FROM waystate_timers"
             " WHERE next_try <= ? ORDER BY next_try LIMIT ?",
-            (times.now(), _AT_ONCE - len(self._firing)),
+            (self._clock(), _AT_ONCE - len(self._firing)),
         )
 
     async def _fire(self, row: Row) -> None:
@@ -58,6 +74,7 @@ class Timers:
             id=f"timer:{entity_id}:{due}:{transition}",  # its receipt makes the timer fire once
             tenant=tenant,
             user="timer",
+            roles=(EVERY_ROLE,),
             entity_id=entity_id,
             transition=transition,
         )
@@ -70,9 +87,8 @@ class Timers:
             self._firing.discard(row)
 
 
-def _postpone(rows: list[Row], session: Session) -> None:
+def _postpone(rows: list[Row], later: int, session: Session) -> None:
     """Done before firing, so that a crash or a missing worker leads to another try."""
-    later = times.now() + _RETRY_AFTER_US
     for row in rows:
         session.execute(
             f"UPDATE waystate_timers SET next_try = ? WHERE {_THIS_TIMER}", (later, *row)

@@ -16,7 +16,7 @@ from waystate_gateway.cyoda import (
 )
 from waystate_gateway.http.application import Application
 from waystate_gateway.http.openapi import documentation
-from waystate_gateway.own import events, health, indexes
+from waystate_gateway.own import commands, events, health, indexes
 
 # The first route that fits a path gets it.
 ROUTES = [
@@ -32,6 +32,7 @@ ROUTES = [
     *messages.routes,
     *messages.changing,
     *oauth.routes,
+    *commands.routes,
     *events.routes,
     *health.routes,
 ]

@@ -45,6 +45,7 @@ class Backend:
             tenant=caller.tenant,
             user=caller.user,
             roles=caller.roles,
+            reply_to=None,
         )
         awaited = self.bus.send(command)
         self._sent_at[awaited] = time.monotonic()
@@ -61,7 +62,7 @@ class Backend:
         finally:
             del self._sent_at[awaited]
         if reply.error:
-            raise Refused(reply.error.code, reply.error.message)
+            raise Refused.by(reply.error)
         return reply
 
     async def time_out_commands(self) -> None:

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from waystate.messages.ids import ANONYMOUS, DEFAULT_TENANT, ROLE_ADMIN, ROLE_M2M
 from waystate.workflow.errors import Code, Refused
+from waystate.workflow.rules import EVERY_ROLE
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,7 +19,7 @@ class Caller:
             raise Refused(Code.FORBIDDEN, f"this needs the role {role}")
 
 
-EVERYONE = Caller(DEFAULT_TENANT, ANONYMOUS, (ROLE_ADMIN, ROLE_M2M))
+EVERYONE = Caller(DEFAULT_TENANT, ANONYMOUS, (ROLE_ADMIN, ROLE_M2M, EVERY_ROLE))
 
 
 class Authenticator(Protocol):

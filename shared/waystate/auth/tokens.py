@@ -10,6 +10,7 @@ from waystate.auth.issuer import Issuer
 from waystate.auth.jwks import RemoteKeys
 from waystate.workflow.errors import Code, Refused
 from waystate.workflow.names import checked_name
+from waystate.workflow.rules import EVERY_ROLE
 
 _CLOCK_SKEW_S = 30
 # A signature costs more to check than a write to make, so a good token is trusted for a while.
@@ -78,5 +79,5 @@ def _caller_of(claims: dict[str, Any]) -> Caller:
     return Caller(
         name("caas_org_id", claims.get("caas_org_id")),
         name("caas_user_id or sub", claims.get("caas_user_id") or claims.get("sub")),
-        tuple(name("for roles", role) for role in roles),
+        tuple(name("for roles", role) for role in roles if role != EVERY_ROLE),
     )

@@ -10,6 +10,7 @@ from eventsourcing import persistence
 from eventsourcing.persistence import StoredEvent
 
 from waystate.background import Bell
+from waystate.log.transaction import Transaction
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
@@ -84,6 +85,9 @@ class Database(Protocol):
 class LogDatabase(Database, Protocol):
     async def create_log(self, prepare: Callable[[Session], None]) -> None:
         """Makes the log's table if need be and runs `prepare`, as one `set_up`."""
+
+    async def begin(self) -> Transaction:
+        """Waits for its turn. Whoever gets it must close it."""
 
     async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
         """One durable transaction, under the log's lock, that ends with `also`.

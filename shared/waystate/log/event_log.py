@@ -13,6 +13,7 @@ from waystate.background import Bell
 from waystate.log import format
 from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, Row, Session
 from waystate.log.format import ModelRecord
+from waystate.log.transaction import Transaction
 from waystate.messages.replies import Reply
 from waystate.workflow.entity import Entity, ModelKey, Timer
 from waystate.workflow.records import Outcome
@@ -108,7 +109,7 @@ class EventLog:
     def grown(self) -> Bell:
         return self.database.bell(LOG_TABLE)
 
-    async def append(self, entries: Sequence[Entry]) -> None:
+    async def append(self, entries: Sequence[Entry], within: Transaction | None = None) -> None:
         """All or nothing. Raises Conflict if a stream has moved on or a receipt exists."""
         all_writes = [entry.writes for entry in entries]
         receipts = [
@@ -131,7 +132,11 @@ class EventLog:
                 if writes.unchanged_since:
                     self._require_unchanged(session, *writes.unchanged_since)
 
-        await self.database.append([r for writes in all_writes for r in writes.records], also)
+        records = [record for writes in all_writes for record in writes.records]
+        if within is None:
+            await self.database.append(records, also)
+        else:
+            await within.do(lambda connection: connection.commit(records, also))
 
     async def snapshot(self, commands: Sequence[str], streams: Sequence[str]) -> Snapshot:
         def read(session: Session) -> Snapshot:

@@ -29,12 +29,19 @@ from waystate.log.database import (
     insert_records,
     recorder_errors,
 )
-from waystate.workflow.errors import CannotStart
+from waystate.log.transaction import NOT_THEIRS, Transaction, begun
+from waystate.workflow.errors import CannotStart, Code, Refused
 
 _CONNECTIONS = 8
 _CONNECT_TIMEOUT_S = 5
 # The server drops a process that freezes while it holds the log's lock or a role.
 _FROZEN_AFTER_S = 10
+_ENDS_A_TRANSACTION = re.compile(
+    r"(?:[\s;]|--[^\n]*|/\*.*?\*/)*+"
+    r"(?:commit|end|rollback|abort|begin|start|savepoint|release|prepare\s+transaction)\b",
+    re.IGNORECASE | re.DOTALL,
+)
+_MARK = re.compile(r"""('[^']*'|"[^"]*"|--[^\n]*)|\?""")
 _LOCK_KEY = "hashtextextended(current_schema() || '.waystate.' || ?, 0)"
 
 
@@ -87,6 +94,67 @@ class _Recorder(PostgresApplicationRecorder):
             extras["also"](_Session(cursor.connection))
 
 
+class _ApplicationConnection:
+    def __init__(self, pool: ConnectionPool[Any]) -> None:
+        self._pool = pool
+        self._connection: Any = None
+
+    def begin(self) -> None:
+        with _errors():
+            self._connection = self._pool.getconn()
+        self.run("BEGIN")
+
+    def run(self, sql: str) -> None:
+        with _errors():
+            self._connection.execute(sql)
+
+    def run_theirs(self, sql: str, parameters: Sequence[Any]) -> list[Row]:
+        if _ENDS_A_TRANSACTION.match(sql):
+            raise PermissionError(NOT_THEIRS)
+        numbers = count(1)
+        marked = (
+            _MARK.sub(lambda found: found[1] or f"${next(numbers)}", sql) if parameters else sql
+        )
+        # Otherwise one error would spoil the transaction, even if the function deals with it.
+        self.run("SAVEPOINT waystate_statement")
+        try:
+            # A binary result also makes the server refuse a second statement.
+            cursor = psycopg.RawCursor(self._connection).execute(
+                marked.encode(), parameters, binary=True
+            )
+            rows = cursor.fetchall() if cursor.description else []
+        except Exception:
+            self.run("ROLLBACK TO waystate_statement")
+            raise
+        self.run("RELEASE waystate_statement")
+        return rows
+
+    def check_constraints(self) -> None:
+        """Or a deferred one would fail the commit, where it looks like a lost race."""
+        try:
+            self.run("SET CONSTRAINTS ALL IMMEDIATE")
+        except (Conflict, psycopg.Error) as error:
+            raise Refused(Code.WORKFLOW_FAILED, _first_line(error)) from None
+
+    def commit(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+        self.run(f"RESET search_path; LOCK TABLE {LOG_TABLE} IN EXCLUSIVE MODE; NOTIFY {LOG_TABLE}")
+        with _errors():
+            insert_records(_Session(self._connection), records)
+            also(_Session(self._connection))
+        self.run("COMMIT")
+
+    def close(self) -> None:
+        if self._connection is not None:
+            with suppress(psycopg.Error):
+                self._connection.rollback()
+            self._pool.putconn(self._connection)
+
+    def interrupt(self) -> None:
+        if self._connection is not None:
+            with suppress(psycopg.Error):
+                self._connection.cancel_safe(timeout=1)
+
+
 class PostgresDatabase:
     dialect: Dialect = _Dialect()
 
@@ -100,6 +168,16 @@ class PostgresDatabase:
             configure=_configure,
             open=True,
         )
+        self._applications = ConnectionPool(
+            kwargs=self._options,
+            min_size=0,
+            max_size=_CONNECTIONS,
+            timeout=_CONNECT_TIMEOUT_S,
+            configure=_configure,
+            check=ConnectionPool.check_connection,
+            open=True,
+        )
+        self._application_turns = asyncio.Semaphore(_CONNECTIONS)
         self._datastore = PostgresDatastore(
             *[""] * 5,
             schema=schema,
@@ -186,6 +264,12 @@ class PostgresDatabase:
 
         await self.set_up(create)
 
+    async def begin(self) -> Transaction:
+        await self._application_turns.acquire()
+        return await begun(
+            _ApplicationConnection(self._applications), self._application_turns.release
+        )
+
     async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
         with recorder_errors():
             await self._in_thread(lambda: self._recorder.insert_events(records, also=also))
@@ -194,6 +278,7 @@ class PostgresDatabase:
         await self._listeners.stop()
         self._threads.shutdown(wait=False, cancel_futures=True)
         self._pool.close(timeout=1)
+        self._applications.close(timeout=1)
         self._datastore.close()
 
     @contextmanager

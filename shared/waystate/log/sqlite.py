@@ -6,7 +6,8 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, closing, contextmanager
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from decimal import Decimal
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -26,7 +27,8 @@ from waystate.log.database import (
     insert_records,
     recorder_errors,
 )
-from waystate.workflow.errors import CannotStart
+from waystate.log.transaction import NOT_THEIRS, Transaction, begun
+from waystate.workflow.errors import CannotStart, Code, Refused
 
 _SCANS_AT_ONCE = 4
 
@@ -69,10 +71,77 @@ class _Recorder(SQLiteApplicationRecorder):
         extras["also"](_Session(c))
 
 
+class _ApplicationConnection:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._connection: sqlite3.Connection | None = None
+        self._is_begun = False
+
+    def begin(self) -> None:
+        with _errors():
+            self._connection = _connect(self._path, durable=True)
+        self.run("BEGIN IMMEDIATE")
+
+    def run(self, sql: str) -> None:
+        with _errors():
+            self._open().execute(sql)
+
+    def run_theirs(self, sql: str, parameters: Sequence[Any]) -> list[Row]:
+        connection = self._open()
+        connection.set_authorizer(_spare_the_log)
+        try:
+            exact = [str(value) if isinstance(value, Decimal) else value for value in parameters]
+            return connection.execute(sql, exact).fetchall()
+        except sqlite3.DatabaseError as error:
+            if error.args == ("not authorized",):
+                raise PermissionError(NOT_THEIRS) from None
+            raise
+        finally:
+            connection.set_authorizer(None)
+
+    def check_constraints(self) -> None:
+        self._open()  # none are deferred, as foreign keys are off
+
+    def commit(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+        with _errors():
+            insert_records(_Session(self._open().cursor()), records)
+            also(_Session(self._open().cursor()))
+            self._open().commit()
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+
+    def interrupt(self) -> None:
+        if self._connection is not None:
+            with suppress(sqlite3.ProgrammingError):  # it has just been closed
+                self._connection.interrupt()
+
+    def _open(self) -> sqlite3.Connection:
+        """SQLite ends a transaction by itself after some errors, and would commit what follows."""
+        assert self._connection is not None
+        if self._is_begun and not self._connection.in_transaction:
+            raise Refused(Code.WORKFLOW_FAILED, "the database has rolled the transaction back")
+        self._is_begun = True
+        return self._connection
+
+
+def _spare_the_log(action: int, table: str | None, other: str | None, *_: str | None) -> int:
+    ends_it = action in (sqlite3.SQLITE_TRANSACTION, sqlite3.SQLITE_SAVEPOINT)
+    is_ours = any((name or "").startswith("waystate_") for name in (table, other))
+    return (
+        sqlite3.SQLITE_DENY
+        if ends_it or (is_ours and action != sqlite3.SQLITE_READ)
+        else sqlite3.SQLITE_OK
+    )
+
+
 class SqliteDatabase:
     dialect: Dialect = _Dialect()
 
     def __init__(self, path: Path, *, durable: bool) -> None:
+        self._path = path
+        self._writing = asyncio.Lock()  # held by each write, and by an application's transaction
         self._writer = _connect(path, durable=durable)
         self._reader = _connect(path, durable=durable)
         self._thread = ThreadPoolExecutor(1, f"sqlite-{path.stem}")
@@ -129,6 +198,14 @@ class SqliteDatabase:
             self._recorder.create_table()
         await self.set_up(prepare)
 
+    async def begin(self) -> Transaction:
+        def closed() -> None:
+            self._writing.release()
+            self._bells[LOG_TABLE].ring()
+
+        await self._writing.acquire()
+        return await begun(_ApplicationConnection(self._path), closed)
+
     async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
         with recorder_errors(), _errors():
             await self._in_thread(lambda: self._recorder.insert_events(records, also=also))
@@ -143,8 +220,9 @@ class SqliteDatabase:
         self._reader.close()
         self._writer.close()
 
-    def _in_thread(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(self._thread, work)
+    async def _in_thread(self, work: Callable[[], T]) -> T:
+        async with self._writing:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
 
 @asynccontextmanager

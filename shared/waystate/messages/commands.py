@@ -37,16 +37,22 @@ class _Envelope(
     user: _Given = ANONYMOUS
     roles: Annotated[tuple[_Short, ...], Meta(max_length=256)] = ()
     reply_to: str | None = None
+    dry_run: bool = False
 
 
 class Create(_Envelope, frozen=True, kw_only=True, tag="create"):
     model: ModelKey
     entity_id: str | None = None
+    state: str | None = None
     data: Raw
 
 
-class Update(_Envelope, frozen=True, kw_only=True, tag="update"):
+class OnEntity(_Envelope, frozen=True, kw_only=True):
     entity_id: str
+    model: ModelKey | None = None  # if given, an entity of any other is not found
+
+
+class Update(OnEntity, frozen=True, kw_only=True, tag="update"):
     transition: str | None = None
     if_match: str | None = None
     data: Raw
@@ -56,18 +62,31 @@ class Patch(Update, frozen=True, kw_only=True, tag="patch"):
     """Its data is a JSON merge patch."""
 
 
-class Transition(_Envelope, frozen=True, kw_only=True, tag="transition"):
-    entity_id: str
+class Transition(OnEntity, frozen=True, kw_only=True, tag="transition"):
     transition: str
     if_match: str | None = None
 
 
-class Delete(_Envelope, frozen=True, kw_only=True, tag="delete"):
-    entity_id: str
+class Delete(OnEntity, frozen=True, kw_only=True, tag="delete"):
     if_match: str | None = None
 
 
-EntityCommand = Create | Update | Patch | Transition | Delete
+class NamedEvent(_Envelope, frozen=True, kw_only=True, tag="event"):
+    """The insert, the modify or a transition: whichever has the name in the model's workflows."""
+
+    model: ModelKey
+    name: str
+    entity_id: str | None = None
+    data: Raw = NO_DATA
+
+
+class Inspect(OnEntity, frozen=True, kw_only=True, tag="inspect"):
+    """Reads the entity, or with `transitions` those that can be fired."""
+
+    transitions: bool = False
+
+
+EntityCommand = Create | Update | Patch | Transition | Delete | NamedEvent
 
 
 class Batch(_Envelope, frozen=True, kw_only=True, tag="batch"):
@@ -137,7 +156,7 @@ ModelCommand = (
     | SetIndexes
 )
 MessageCommand = SaveMessage | DeleteMessages
-Command = EntityCommand | Batch | DeleteAll | ModelCommand | MessageCommand
+Command = EntityCommand | Batch | Inspect | DeleteAll | ModelCommand | MessageCommand
 
 encode = msgspec.json.Encoder().encode
 
@@ -147,6 +166,10 @@ def members(command: Command) -> Sequence[EntityCommand]:
     if isinstance(command, Batch):
         return command.commands
     return (command,) if isinstance(command, EntityCommand) else ()
+
+
+def only_reads(command: Command) -> bool:
+    return command.dry_run or isinstance(command, Inspect)
 
 
 def size(command: Command) -> int:

@@ -1,13 +1,52 @@
 """A change as subscribers see it: a CloudEvent in structured JSON."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
 from urllib.parse import quote
 
 import msgspec
+from msgspec import Struct
 
 from waystate.workflow import times
+from waystate.workflow.entity import ModelKey
 from waystate.workflow.records import Outcome
 
 _encode = msgspec.json.Encoder().encode
+
+
+class EventFilter(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    """An event passes if it has all that is given. `state` is where it leaves the entity."""
+
+    model: str | None = None
+    model_version: int | None = None
+    state: str | None = None
+    transition: str | None = None
+    effect: str | None = None
+
+    def as_query(self) -> dict[str, Any]:
+        return dict(msgspec.to_builtins(self))
+
+    def passes(self, change: Outcome) -> bool:
+        entity = change.entity
+        names = [move.name for move in change.moves]
+        return self._passes(
+            entity.model, None if entity.deleted else entity.state, names, change.effects
+        )
+
+    def passes_event(self, data: Mapping[str, Any]) -> bool:
+        names = [move["name"] for move in data["transitions"]]
+        return self._passes(ModelKey(**data["model"]), data["to"], names, data["effects"])
+
+    def _passes(
+        self, model: ModelKey, state: str | None, transitions: Sequence[str], effects: Sequence[str]
+    ) -> bool:
+        return (
+            self.model in (None, model.name)
+            and self.model_version in (None, model.version)
+            and self.state in (None, state)
+            and self.transition in (None, *transitions)
+            and self.effect in (None, *effects)
+        )
 
 
 def event_of(change: Outcome) -> bytes:
@@ -32,7 +71,7 @@ def event_of(change: Outcome) -> bytes:
                 "from": change.source,
                 "to": None if entity.deleted else entity.state,
                 "transitions": change.moves,
-                "effects": (),
+                "effects": change.effects,
                 "entity": entity.data,
             },
         }

@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Raw, Struct
 from msgspec.structs import replace
 
 from waystate.messages import ids
@@ -13,21 +13,24 @@ from waystate.messages.commands import (
     Create,
     DeleteAll,
     DeleteMessages,
+    EntityCommand,
     ImportSample,
     ImportWorkflows,
-    OnModel,
+    NamedEvent,
     SaveMessage,
     Update,
 )
 from waystate.workflow import document
+from waystate.workflow.calls import NO_DATA
 from waystate.workflow.errors import Code, Refused
 
 _C = TypeVar("_C", bound=Command)
 
 _commands: msgspec.json.Decoder[Command] = msgspec.json.Decoder(Command)
+_writes: msgspec.json.Decoder[list[EntityCommand]] = msgspec.json.Decoder(list[EntityCommand])
 
 
-def read_command(message: bytes) -> Command:
+def read_command(message: bytes, fallback_id: str = "") -> Command:
     """Raises Refused with the place of the first fault."""
     text = document.to_utf8(message, "the message")
     try:
@@ -36,6 +39,7 @@ def read_command(message: bytes) -> Command:
         raise Refused(Code.BAD_REQUEST, f"the message is not a command: {error}") from None
     except (msgspec.DecodeError, RecursionError) as error:
         raise document.unreadable(text, error, "the message") from None
+    command = command if command.id else replace(command, id=fallback_id)
     if not command.id:
         raise Refused(Code.BAD_REQUEST, "$.id is missing; every command needs one")
     ids.name_from(command.id, "$.id")
@@ -44,17 +48,36 @@ def read_command(message: bytes) -> Command:
     return _checked(command, "$", tenant)
 
 
+def read_writes(writes: Raw, tenant: str) -> list[EntityCommand]:
+    """What a processor asks of other entities."""
+    try:
+        commands = _writes.decode(writes)
+        return [_checked(one, f"writes[{index}]", tenant) for index, one in enumerate(commands)]
+    except (msgspec.DecodeError, RecursionError, Refused) as error:
+        raise Refused(
+            Code.WORKFLOW_FAILED, f"a processor's writes are malformed: {error}"
+        ) from None
+
+
 def _checked(command: _C, place: str, tenant: str) -> _C:
     if command.tenant not in ("", tenant):
         raise Refused(Code.BAD_REQUEST, f"{place}.tenant differs from the batch's")
     fields: dict[str, Any] = {"tenant": tenant} if place == "$" else {}
+    if command.dry_run and not (place == "$" and isinstance(command, EntityCommand | Batch)):
+        raise Refused(
+            Code.BAD_REQUEST, f"{place}.dryRun: only a whole write to entities can be one"
+        )
+    if isinstance(command, NamedEvent):
+        ids.name_from(command.name, f"{place}.name")
+        if command.data != NO_DATA:
+            fields["data"] = document.read_object(command.data, f"{place}.data")
     if isinstance(command, Batch):
         fields["commands"] = [
             _checked(member, f"$.commands[{index}]", tenant)
             for index, member in enumerate(command.commands)
         ]
-    if isinstance(command, Create | OnModel):
-        ids.model_from(command.model, f"{place}.model.name")
+    if (model := getattr(command, "model", None)) is not None:
+        ids.model_from(model, f"{place}.model.name")
     if isinstance(command, Create | Update | ImportSample | SaveMessage):
         fields["data"] = document.read_object(command.data, f"{place}.data")
     if isinstance(command, ImportWorkflows):

@@ -1,7 +1,8 @@
 """The answer to a command."""
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
+from waystate.workflow.calls import NO_DATA
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Failure
 
@@ -10,6 +11,12 @@ class Written(Struct, frozen=True, rename="camel"):
     entity_id: str
     state: str
     version: int
+
+
+class Offered(Struct, frozen=True):
+    name: str
+    to: str
+    priority: int
 
 
 class Purged(Struct, frozen=True, rename="camel"):
@@ -31,6 +38,8 @@ class Reply(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel
     warnings: tuple[str, ...] = ()  # of an import
     purged: Purged | None = None  # of a deleteAll
     message_ids: tuple[str, ...] = ()  # of the messages that were saved or deleted
+    entity: Raw = NO_DATA  # of an inspect
+    transitions: tuple[Offered, ...] = ()  # of an inspect that asks for them
     error: Failure | None = None
 
     @staticmethod

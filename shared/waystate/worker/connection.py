@@ -15,6 +15,7 @@ from waystate.messages.ids import new_id
 from waystate.worker import protocol
 from waystate.worker.envelope import CHANNEL_OPTIONS, SERVICE, CloudEvent, payload_of, wrap
 from waystate.worker.functions import Worker, call_function
+from waystate.workflow.entity import ModelKey
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
 _OPTIONS = (
@@ -33,13 +34,14 @@ logger = logging.getLogger("waystate.worker")
 async def stay_connected(
     worker: Worker, address: str, token: str | Callable[[], str] | None, tls: bool | Path
 ) -> None:
+    unimported = [(model, definition()) for model, definition in worker._definitions]
     credentials = None
     if tls:
         authority = None if tls is True else await asyncio.to_thread(Path(tls).read_bytes)
         credentials = grpc.ssl_channel_credentials(authority)
     pause, reported = _FIRST_PAUSE_S, ""
     while True:
-        stream = _Stream(worker, address)
+        stream = _Stream(worker, address, unimported)
         try:
             await stream.work(
                 await asyncio.to_thread(token) if callable(token) else token, credentials
@@ -47,8 +49,8 @@ async def stay_connected(
             cause = "it closed the stream"
         except grpc.aio.AioRpcError as error:
             cause = f"{error.code().name}: {error.details()}"
-        except OSError as error:
-            cause = f"no token: {error}"
+        except OSError as error:  # from the token's source, or from an import
+            cause = str(error)
         if stream.joined:
             pause = _FIRST_PAUSE_S
         if stream.joined or cause != reported:
@@ -58,9 +60,29 @@ async def stay_connected(
         pause = min(pause * 2, _LONGEST_PAUSE_S)
 
 
+async def _import(channel: Any, metadata: Any, model: ModelKey, definition: Any) -> None:
+    call = channel.unary_unary(
+        f"/{SERVICE}/entityModelManage", CloudEvent.SerializeToString, CloudEvent.FromString
+    )
+    try:
+        response = await call(
+            wrap(protocol.IMPORT, {"model": model, "payload": definition}), metadata=metadata
+        )
+    except grpc.aio.AioRpcError as error:
+        if error.code() is not grpc.StatusCode.PERMISSION_DENIED:
+            raise
+        logger.warning("the definition of %s was not imported: %s", model, error.details())
+        return
+    if said := msgspec.json.decode(payload_of(response)).get("error"):
+        raise ConnectionError(f"the definition of {model} was not imported: {said['message']}")
+
+
 class _Stream:
-    def __init__(self, worker: Worker, address: str) -> None:
+    def __init__(
+        self, worker: Worker, address: str, unimported: list[tuple[ModelKey, Any]]
+    ) -> None:
         self.joined = False
+        self._unimported = unimported
         self._worker = worker
         self._address = address
         self._outbox: asyncio.Queue[Any] = asyncio.Queue()
@@ -71,10 +93,14 @@ class _Stream:
             channel = grpc.aio.insecure_channel(self._address, _OPTIONS)
         else:
             channel = grpc.aio.secure_channel(self._address, credentials, _OPTIONS)
+        metadata = [("authorization", f"Bearer {token}")] if token else None
         async with channel:
+            while self._unimported:
+                await _import(channel, metadata, *self._unimported[0])
+                del self._unimported[0]
             stream = channel.stream_stream(
                 f"/{SERVICE}/{protocol.METHOD}", CloudEvent.SerializeToString, CloudEvent.FromString
-            )(metadata=[("authorization", f"Bearer {token}")] if token else None)
+            )(metadata=metadata)
             join = {"id": new_id(), "tags": sorted(self._worker.tags)}
             self._outbox.put_nowait(wrap(protocol.JOIN, join))
             try:
@@ -105,5 +131,6 @@ class _Stream:
     async def _answer(self, kind: str, event: Any) -> None:
         request = msgspec.json.decode(payload_of(event), type=protocol.Request)
         name = request.processor_name or request.criteria_name
-        answer = await call_function(self._worker, kind, name, protocol.task_of_request(request))
+        task = protocol.task_of_request(request, event.attributes["authid"].ce_string)
+        answer = await call_function(self._worker, kind, name, task)
         self._outbox.put_nowait(protocol.response_event(kind, request, answer))

@@ -3,17 +3,23 @@
 import asyncio
 import inspect
 import logging
-import math
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from msgspec import Raw
+from msgspec.structs import replace
+
+from waystate.client.errors import Invalid
+from waystate.client.reentry import working_on
 from waystate.worker.task import Task
 from waystate.workflow import document
-from waystate.workflow.calls import Answer
-from waystate.workflow.errors import Refused, quote
+from waystate.workflow.calls import NO_DATA, Answer
+from waystate.workflow.entity import ModelKey
+from waystate.workflow.errors import Failure, Refused, quote
 
 Data = dict[str, Any]
 _Processor = TypeVar("_Processor", bound=Callable[[Task], Data | Awaitable[Data | None] | None])
@@ -38,6 +44,7 @@ class Worker:
         listed = tags.split(",") if isinstance(tags, str) else tags
         self.tags = frozenset(filter(None, map(str.strip, listed)))
         self._functions: dict[tuple[str, str], _Function] = {}
+        self._definitions: list[tuple[ModelKey, Callable[[], Data]]] = []  # a machine's
 
     def processor(self, name: str) -> Callable[[_Processor], _Processor]:
         """The function changes `task.data` in place or returns new data. To fail, it raises."""
@@ -86,15 +93,22 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
     function = worker._functions.get((kind, name))
     if function is None:
         return Answer.failed(f"the worker has no {kind} {quote(name)}")
+    had_context = bool(task.context)
     try:
-        if function.threads is None:
-            result = function.call(task)
-        else:
-            loop = asyncio.get_running_loop()
-            result = await loop.run_in_executor(function.threads, _in_thread, function, task)
-        if inspect.isawaitable(result):
-            result = await result
-        return _criterion_answer(result) if kind == "criterion" else _processor_answer(result, task)
+        with working_on(task.entity_id, lambda: task._sql is not None and task._sql.is_open):
+            result = await _call(function, task)
+        answer = (
+            _criterion_answer(result, task)
+            if kind == "criterion"
+            else _processor_answer(result, task)
+        )
+        return (
+            replace(answer, shared=_json(task.context, "its context"))
+            if had_context or task.context
+            else answer
+        )
+    except Invalid as invalid:
+        return Answer(error=Failure.invalid(invalid.violations))
     except Refused as refused:
         return Answer.failed(str(refused))
     except (Exception, SystemExit, asyncio.CancelledError) as error:
@@ -104,33 +118,36 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
         return Answer.failed(f"{type(error).__name__}: {error}")
 
 
-def _in_thread(function: _Function, task: Task) -> Any:
-    try:
-        return function.call(task)
-    except StopIteration as error:  # a future cannot hold one, and would never finish
-        raise RuntimeError("it raised StopIteration") from error
+async def _call(function: _Function, task: Task) -> Any:
+    def in_thread() -> Any:
+        try:
+            return function.call(task)
+        except StopIteration as error:  # a future cannot hold one, and would never finish
+            raise RuntimeError("it raised StopIteration") from error
+
+    if function.threads is None:
+        result = function.call(task)
+    else:
+        loop = asyncio.get_running_loop()
+        result = await loop.run_in_executor(function.threads, copy_context().run, in_thread)
+    return await result if inspect.isawaitable(result) else result
 
 
-def _criterion_answer(result: object) -> Answer:
+def _criterion_answer(result: object, task: Task) -> Answer:
+    if task.writes._commands:
+        return Answer.failed("only a processor can write to other entities")
     if not isinstance(result, bool):
         return Answer.failed(f"it returned {type(result).__name__}, not True or False")
     return Answer(matches=result)
 
 
 def _processor_answer(result: object, task: Task) -> Answer:
-    data = task._data if result is None else result
-    if data is None:
-        return Answer()
-    text = document.dumps(data)
-    if b"null" in text:
-        _refuse_non_finite(data)
-    return Answer(data=document.read_object(text, "its result"))
+    data, writes = task._data if result is None else result, task.writes._commands
+    return Answer(
+        data=NO_DATA if data is None else _json(data, "its result"),
+        writes=Raw(document.dumps_exactly(writes)) if writes else NO_DATA,
+    )
 
 
-def _refuse_non_finite(value: object) -> None:
-    """The encoder would write these as null, and say nothing."""
-    if isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f"the result holds {value}, which JSON cannot")
-    if isinstance(value, dict | list | tuple):
-        for child in value.values() if isinstance(value, dict) else value:
-            _refuse_non_finite(child)
+def _json(value: object, what: str) -> Raw:
+    return document.read_object(document.dumps_exactly(value), what)

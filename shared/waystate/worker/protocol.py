@@ -7,10 +7,11 @@ from msgspec import Raw, Struct
 
 from waystate.messages.ids import ROLE_M2M, new_id
 from waystate.worker.envelope import payload_of, wrap
-from waystate.worker.task import Task
+from waystate.worker.task import Sql, Task
 from waystate.workflow import document, times
 from waystate.workflow.calls import NO_DATA, Answer, Call
-from waystate.workflow.errors import Refused
+from waystate.workflow.errors import Failure, Refused, Violation
+from waystate.workflow.rules import EVERY_ROLE
 
 METHOD = "startStreaming"
 
@@ -18,6 +19,7 @@ JOIN = "CalculationMemberJoinEvent"
 GREET = "CalculationMemberGreetEvent"
 KEEP_ALIVE = "CalculationMemberKeepAliveEvent"
 ACK = "EventAckResponse"
+IMPORT = "WaystateImportWorkflowsRequest"  # on entityModelManage, before a machine's worker joins
 REQUESTS = {
     "processor": "EntityProcessorCalculationRequest",
     "criterion": "EntityCriteriaCalculationRequest",
@@ -40,8 +42,16 @@ class _Named(Struct, rename="camel"):
     state_from: str = ""
 
 
+class _Meta(Struct):
+    state: str | None = None
+
+
 class _Payload(Struct):
     data: Raw = NO_DATA
+
+
+class _Attached(_Payload):
+    meta: _Meta = msgspec.field(default_factory=_Meta)
 
 
 class Request(Struct, rename="camel"):
@@ -53,11 +63,14 @@ class Request(Struct, rename="camel"):
     criteria_name: str = ""
     transition: _Named | None = None
     parameters: str | None = None
-    payload: _Payload | None = None
+    payload: _Attached | None = None
+    old_data: Raw = NO_DATA
+    shared: Raw = NO_DATA
 
 
 class _Error(Struct):
     message: str = ""
+    violations: list[Violation] = []
 
 
 class _Addressed(Struct, rename="camel"):
@@ -69,6 +82,8 @@ class _Response(Struct):
     matches: bool | None = None
     payload: _Payload | None = None
     error: _Error | None = None
+    shared: Raw = NO_DATA
+    writes: Raw = NO_DATA
 
 
 def request_event(task_id: str, call: Call) -> Any:
@@ -95,6 +110,7 @@ def request_event(task_id: str, call: Call) -> Any:
         }
     if callee.parameters is not None:
         request["parameters"] = callee.parameters
+    request |= _unless_null(oldData=call.old_data, shared=call.shared)
     if callee.attach_entity:
         meta = {
             "id": entity.id,
@@ -108,25 +124,31 @@ def request_event(task_id: str, call: Call) -> Any:
     caller = {
         "authtype": "service_account" if ROLE_M2M in call.roles else "user",
         "authid": call.user,
-        "authclaims": ",".join(call.roles),
+        "authclaims": ",".join(role for role in call.roles if role != EVERY_ROLE),
     }
     return wrap(REQUESTS[callee.kind], request, caller)
 
 
-def task_of_request(request: Request) -> Task:
+def task_of_request(request: Request, user: str) -> Task:
     transition = request.transition
     return Task(
         entity_id=request.entity_id,
         transaction_id=request.transaction_id,
         workflow=request.workflow.name,
         transition=transition.name if transition else None,
-        state=transition.state_from if transition else None,
+        state=(
+            transition.state_from if transition else request.payload and request.payload.meta.state
+        )
+        or None,
         parameters=request.parameters,
+        user=user,
+        old=document.loads(request.old_data),
+        context=document.loads(request.shared) or {},
         _data=document.loads(request.payload.data) if request.payload else None,
     )
 
 
-def task_of_call(call: Call) -> Task:
+def task_of_call(call: Call, sql: Sql) -> Task:
     """For a function that runs in the engine's process: what the stream would have given it."""
     return Task(
         entity_id=call.entity.id,
@@ -135,7 +157,11 @@ def task_of_call(call: Call) -> Task:
         transition=call.transition,
         state=call.entity.state or None,
         parameters=call.callee.parameters,
+        user=call.user,
+        old=document.loads(call.old_data),
+        context=document.loads(call.shared) or {},
         _data=document.loads(call.entity.data),
+        _sql=sql,
     )
 
 
@@ -148,11 +174,15 @@ def response_event(kind: str, request: Request, answer: Answer) -> Any:
     }
     if answer.error:
         response["error"] = {"code": "CLIENT_ERROR", "message": answer.error.message}
+        if answer.error.violations:
+            response["error"]["violations"] = answer.error.violations
     elif kind == "criterion":
         response["matches"] = answer.matches
     elif answer.data != NO_DATA:
         response["payload"] = {"type": "JSON", "data": answer.data}
-    return wrap(RESPONSES[kind], response)
+    return wrap(
+        RESPONSES[kind], response | _unless_null(shared=answer.shared, writes=answer.writes)
+    )
 
 
 def answer_of(event: Any) -> tuple[str, Answer]:
@@ -161,13 +191,24 @@ def answer_of(event: Any) -> tuple[str, Answer]:
     task_id = msgspec.json.decode(payload, type=_Addressed).request_id
     try:
         response = msgspec.json.decode(payload, type=_Response)
+        if response.error and response.error.violations and not response.success:
+            return task_id, Answer(error=Failure.invalid(response.error.violations))
         if not response.success:
             said = response.error and response.error.message
             return task_id, Answer.failed(said or 'the worker did not answer "success": true')
+        shared = _object_or_null(response.shared, "its context")
         if event.type == RESPONSES["criterion"]:
-            return task_id, Answer(matches=bool(response.matches))
-        if response.payload is None or response.payload.data == NO_DATA:
-            return task_id, Answer()
-        return task_id, Answer(data=document.read_object(response.payload.data, "its result"))
+            return task_id, Answer(matches=bool(response.matches), shared=shared)
+        data = _object_or_null((response.payload or _Payload()).data, "its result")
+        return task_id, Answer(data=data, shared=shared, writes=response.writes)
     except (msgspec.ValidationError, Refused) as error:
         return task_id, Answer.failed(f"the worker's response is malformed: {error}")
+
+
+def _object_or_null(text: Raw, what: str) -> Raw:
+    return text if text == NO_DATA else document.read_object(text, what)
+
+
+def _unless_null(**texts: Raw) -> dict[str, Raw]:
+    """Our own keys appear only when used, as Cyoda's clients may refuse unknown ones."""
+    return {key: text for key, text in texts.items() if text != NO_DATA}

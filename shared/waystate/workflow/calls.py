@@ -20,6 +20,7 @@ class Callee(Struct, frozen=True, kw_only=True):
     attach_entity: bool
     parameters: str | None
     in_process: bool = False
+    attach_old: bool = False
 
 
 class Call(Struct, frozen=True, kw_only=True):
@@ -30,11 +31,15 @@ class Call(Struct, frozen=True, kw_only=True):
     workflow: str
     transition: str | None  # None while a workflow is being chosen
     target: str | None
+    old_data: Raw = NO_DATA  # before the write; only for a callee that asks for it
+    shared: Raw = NO_DATA  # what earlier calls of this run left for the later ones
 
 
 class Answer(Struct, frozen=True, kw_only=True):
     data: Raw = NO_DATA  # a processor's replacement for the entity's data
     matches: bool = False
+    shared: Raw = NO_DATA
+    writes: Raw = NO_DATA  # a processor's commands on other entities, as an array
     error: Failure | None = None
 
     @staticmethod

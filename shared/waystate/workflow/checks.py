@@ -4,29 +4,36 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
 
-from waystate.workflow.definition import EXECUTION_MODES, SCHEDULED, Processor, Transition, Workflow
+from waystate.workflow.definition import (
+    EXECUTION_MODES,
+    SCHEDULED,
+    Processor,
+    Rules,
+    SharedTransition,
+    Transition,
+    Workflow,
+)
 from waystate.workflow.errors import quote
 from waystate.workflow.shapes import step
 
 
 def errors(workflow: Workflow, place: str, *, allow_cycles: bool) -> Iterator[str]:
-    if workflow.initial_state not in workflow.states:
-        yield f"{place}.initialState: there is no state {quote(workflow.initial_state)}"
-    for name, state in workflow.states.items():
-        for twice in repeated(transition.name for transition in state.transitions):
+    for here, name in _mentions_of_states(workflow, place):
+        if name not in workflow.states:
+            yield f"{here}: there is no state {quote(name)}"
+    for name, exits in workflow.exits.items():
+        names = [transition.name for transition in exits.all]
+        for twice in repeated([*names, *filter(None, [workflow.modify.name])]):
             yield f"{place}.states{step(name)}: duplicate transition name {quote(twice)}"
-    for here, transition in _transitions(workflow, place):
-        target = workflow.states.get(transition.next)
-        if target is None:
-            yield f"{here}.next: there is no state {quote(transition.next)}"
-            continue
-        for there, processor in _processors(transition, here):
+    for here, rules, ends_in in _steps(workflow, place):
+        for there, processor in _processors(rules, here):
             fires = processor.config.transition or ""
-            if processor.type == SCHEDULED and fires not in target.by_name:
-                yield (
-                    f"{there}.config.transition: the timer fires in state "
-                    f"{quote(transition.next)}, which has no transition {quote(fires)}"
-                )
+            for state in ends_in if processor.type == SCHEDULED else ():
+                if state in workflow.exits and fires not in workflow.exits[state].by_name:
+                    yield (
+                        f"{there}.config.transition: the timer fires in state "
+                        f"{quote(state)}, which has no transition {quote(fires)}"
+                    )
     if not allow_cycles and (cycle := _unguarded_cycle(workflow)):
         yield (
             f"{place}: infinite loop: the cycle {' -> '.join(map(quote, cycle))} has only "
@@ -35,17 +42,20 @@ def errors(workflow: Workflow, place: str, *, allow_cycles: bool) -> Iterator[st
 
 
 def warnings(workflow: Workflow, place: str) -> Iterator[str]:
-    yield from _owner_warnings(workflow, place)
+    yield from _own_warnings(workflow, place)
     reachable = _reachable(workflow)
-    for name, state in workflow.states.items():
+    for name, exits in workflow.exits.items():
         here = f"{place}.states{step(name)}"
-        yield from state.unknown_keys(here)
         if name not in reachable:
             yield f"{here}: state {quote(name)} is unreachable"
-        yield from _shadowed(state.automated, here)
-    for here, transition in _transitions(workflow, place):
-        yield from _owner_warnings(transition, here)
-        for there, processor in _processors(transition, here):
+        yield from _shadowed(exits.automated, here)
+    for here, rules, _ in _steps(workflow, place):
+        yield from _own_warnings(rules, here)
+        for index, validator in enumerate(rules.validators):
+            there = f"{here}.validators[{index}]"
+            yield from validator.unknown_keys(there)
+            yield from (f"{there}.condition{warning}" for warning in validator.condition.warnings)
+        for there, processor in _processors(rules, here):
             yield from processor.unknown_keys(there)
             yield from processor.config.warnings(f"{there}.config")
             mode = processor.execution_mode
@@ -57,20 +67,40 @@ def repeated(names: Iterable[str]) -> list[str]:
     return [name for name, count in Counter(names).items() if count > 1]
 
 
-def _transitions(workflow: Workflow, place: str) -> Iterator[tuple[str, Transition]]:
+def _steps(workflow: Workflow, place: str) -> Iterator[tuple[str, Rules, list[str]]]:
+    """Each set of rules, with its place and the states in which it can end."""
+    yield f"{place}.insert", workflow.insert, workflow.starts
+    yield f"{place}.modify", workflow.modify, [n for n, s in workflow.states.items() if s.mutable]
     for name, state in workflow.states.items():
+        here = f"{place}.states{step(name)}"
+        yield here, state, [name]
+        if state.insert:
+            yield f"{here}.insert", state.insert, [name]
         for index, transition in enumerate(state.transitions):
-            yield f"{place}.states{step(name)}.transitions[{index}]", transition
+            yield f"{here}.transitions[{index}]", transition, [transition.next]
+    for index, shared in enumerate(workflow.transitions):
+        yield f"{place}.transitions[{index}]", shared, [shared.next]
 
 
-def _processors(transition: Transition, place: str) -> Iterator[tuple[str, Processor]]:
-    for index, processor in enumerate(transition.processors):
+def _mentions_of_states(workflow: Workflow, place: str) -> Iterator[tuple[str, str]]:
+    if workflow.initial_state not in workflow.initial_states:
+        yield f"{place}.initialState", workflow.initial_state
+    yield from ((f"{place}.initialStates", name) for name in workflow.initial_states)
+    for here, rules, _ in _steps(workflow, place):
+        if isinstance(rules, Transition):
+            yield f"{here}.next", rules.next
+        if isinstance(rules, SharedTransition):
+            yield from ((f"{here}.from", source) for source in rules.sources)
+
+
+def _processors(rules: Rules, place: str) -> Iterator[tuple[str, Processor]]:
+    for index, processor in enumerate(rules.processors):
         yield f"{place}.processors[{index}]", processor
 
 
-def _owner_warnings(owner: Workflow | Transition, place: str) -> Iterator[str]:
+def _own_warnings(owner: Workflow | Rules, place: str) -> Iterator[str]:
     yield from owner.unknown_keys(place)
-    if owner.criterion:
+    if isinstance(owner, Workflow | Transition) and owner.criterion:
         yield from (f"{place}.criterion{warning}" for warning in owner.criterion.warnings)
 
 
@@ -88,8 +118,8 @@ def _shadowed(automated: list[Transition], place: str) -> Iterator[str]:
 
 def _unguarded_cycle(workflow: Workflow) -> list[str]:
     graph = TopologicalSorter[str](dict.fromkeys(workflow.states, ()))
-    for name, state in workflow.states.items():
-        for transition in state.automated:
+    for name, exits in workflow.exits.items():
+        for transition in exits.automated:
             if transition.criterion is None:
                 graph.add(transition.next, name)
     try:
@@ -100,10 +130,10 @@ def _unguarded_cycle(workflow: Workflow) -> list[str]:
 
 
 def _reachable(workflow: Workflow) -> set[str]:
-    seen, frontier = {workflow.initial_state}, [workflow.initial_state]
+    seen, frontier = set(workflow.starts), list(workflow.starts)
     while frontier:
-        for transition in workflow.states[frontier.pop()].transitions:
-            if not transition.disabled and transition.next not in seen:
+        for transition in workflow.exits[frontier.pop()].enabled:
+            if transition.next not in seen:
                 seen.add(transition.next)
                 frontier.append(transition.next)
     return seen

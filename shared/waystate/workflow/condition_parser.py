@@ -6,9 +6,10 @@ from typing import Any
 from pydantic import Field, ValidationError
 
 from waystate.workflow import operators, paths, times
-from waystate.workflow.conditions import Comparison, Condition, Group, Lifecycle, Not, functions_in
+from waystate.workflow.conditions import Comparison, Condition, Group, Lifecycle, Not, leaves
 from waystate.workflow.document import kind_of
 from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.expressions import Expression
 from waystate.workflow.shapes import Malformed, Name, Shape, WorkerConfig, faults_of, unknown_keys
 
 MAX_DEPTH = 50
@@ -28,14 +29,19 @@ def parse_condition(source: Any) -> tuple[Condition, list[str]]:
 
 
 def parse_search(source: Any) -> Condition:
-    """A condition that no worker has to answer. Raises Refused."""
+    """A condition of comparisons alone. Raises Refused."""
     try:
         condition, _ = parse_condition(source)
     except Malformed as fault:
         raise Refused(Code.BAD_REQUEST, f"${fault}") from None
-    for function in functions_in(condition):
-        problem = f"a search cannot call the function {quote(function.name)}; only a criterion can"
-        raise Refused(Code.BAD_REQUEST, problem)
+    for leaf in leaves(condition):
+        if not isinstance(leaf, Comparison):
+            what = (
+                f"expression {quote(leaf.source)}"
+                if isinstance(leaf, Expression)
+                else f"function {quote(leaf.name)}"
+            )
+            raise Refused(Code.BAD_REQUEST, f"a search cannot use the {what}; only a workflow can")
     return condition
 
 
@@ -66,12 +72,20 @@ class _Parser:
             case "group":
                 self._only(node, place, "operator", "conditions")
                 return self._group(node, place, depth)
+            case "expression":
+                self._only(node, place, "expression")
+                source = _required(node, "expression", str, place)
+                try:
+                    return Expression(source)
+                except ValueError as error:
+                    raise Malformed(f"{place}.expression", str(error)) from None
             case "function":
                 self._only(node, place, "function")
                 return self._function(_required(node, "function", dict, place), f"{place}.function")
         raise Malformed(
             f"{place}.type",
-            f"unknown type {quote(kind)}; use simple, lifecycle, group, array or function",
+            f"unknown type {quote(kind)}; "
+            "use simple, lifecycle, group, array, function or expression",
         )
 
     def _only(self, node: dict[str, Any], place: str, *known: str) -> None:

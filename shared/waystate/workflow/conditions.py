@@ -1,6 +1,6 @@
 """The one condition tree, for criteria and for search, and its evaluation in memory."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -8,8 +8,11 @@ from typing import Any
 from msgspec import Raw
 
 from waystate.workflow import document, paths, times
-from waystate.workflow.calls import Answer, Call, Callee
+from waystate.workflow.calls import NO_DATA, Answer, Call, Callee
 from waystate.workflow.entity import Entity
+from waystate.workflow.errors import quote
+from waystate.workflow.expressions import Expression, NoValue
+from waystate.workflow.fields import DataField
 from waystate.workflow.operators import Test
 
 
@@ -38,7 +41,7 @@ class Not:
     condition: "Condition"
 
 
-Condition = Comparison | Group | Not | Callee
+Condition = Comparison | Group | Not | Callee | Expression
 
 Ask = Callable[[Callee], Generator[Call, Answer, bool]]
 
@@ -47,19 +50,51 @@ Ask = Callable[[Callee], Generator[Call, Answer, bool]]
 class Facts:
     """What a condition can see. The data is parsed when one first looks at it."""
 
-    data: Raw
+    _text: Raw | None  # None after an assignment, until the text is needed
     state: str
     created: int
     previous_transition: str
+    old: Raw = field(default_factory=lambda: NO_DATA)
+    user: str = ""
+    roles: Sequence[str] = ()
+    now: int = 0
+    trouble: str = ""  # why the last expression that had no value had none
     _parsed: Any = None
+    _parsed_old: Any = None
 
     @staticmethod
     def of(entity: Entity) -> "Facts":
         """As a search sees it."""
         return Facts(entity.data, entity.state, entity.created, entity.last_transition)
 
+    @property
+    def data(self) -> Raw:
+        if self._text is None:
+            self._text = document.read(document.dumps(self._parsed), "the data")
+        return self._text
+
     def replace_data(self, data: Raw) -> None:
-        self.data, self._parsed = data, None
+        self._text, self._parsed = data, None
+
+    def assign(self, field: DataField, value: Any) -> None:
+        field.put(self.variable("data"), value)
+        self._text = None
+
+    def variable(self, name: str) -> Any:
+        match name:
+            case "data":
+                if self._parsed is None:
+                    self._parsed = document.loads(self.data)
+                return self._parsed
+            case "old":
+                if self._parsed_old is None:
+                    self._parsed_old = document.loads(self.old)
+                return self._parsed_old
+            case "user":
+                return {"id": self.user, "roles": list(self.roles)}
+            case "now":
+                return times.moment_of(self.now)
+        return self.state
 
     def values(self, subject: paths.Path | Lifecycle) -> list[Any]:
         if subject is Lifecycle.STATE:
@@ -68,15 +103,19 @@ class Facts:
             return [times.to_text(self.created)]
         if subject is Lifecycle.PREVIOUS_TRANSITION:
             return [self.previous_transition]
-        if self._parsed is None:
-            self._parsed = document.loads(self.data)
-        return paths.resolve(subject, self._parsed)
+        return paths.resolve(subject, self.variable("data"))
 
 
 def evaluate(condition: Condition, facts: Facts, ask: Ask) -> Generator[Call, Answer, bool]:
     """Left to right, and a function is asked only while the answer is still open."""
     if isinstance(condition, Comparison):
         return any(map(condition.test, facts.values(condition.subject)))
+    if isinstance(condition, Expression):
+        try:
+            return condition.holds(facts)
+        except NoValue as error:
+            facts.trouble = f"{quote(condition.source)} has no value: {error}"
+            return False
     if isinstance(condition, Not):
         return not (yield from evaluate(condition.condition, facts, ask))
     if isinstance(condition, Callee):
@@ -96,14 +135,14 @@ def matches(condition: Condition, facts: Facts) -> bool:
     raise AssertionError("only a function yields")
 
 
-def functions_in(condition: Condition) -> Iterator[Callee]:
-    if isinstance(condition, Callee):
-        yield condition
-    elif isinstance(condition, Not):
-        yield from functions_in(condition.condition)
+def leaves(condition: Condition) -> Iterator[Comparison | Callee | Expression]:
+    if isinstance(condition, Not):
+        yield from leaves(condition.condition)
     elif isinstance(condition, Group):
         for member in condition.conditions:
-            yield from functions_in(member)
+            yield from leaves(member)
+    else:
+        yield condition
 
 
 def _nobody_to_ask(callee: Callee) -> Generator[Call, Answer, bool]:

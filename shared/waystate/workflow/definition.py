@@ -1,5 +1,6 @@
-"""The one definition model. Its JSON form is Cyoda's."""
+"""The one definition model. Its JSON form is Cyoda's, with optional keys of our own."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
@@ -11,7 +12,10 @@ from waystate.workflow.calls import Callee
 from waystate.workflow.condition_parser import parse_condition
 from waystate.workflow.conditions import Condition
 from waystate.workflow.errors import quote
-from waystate.workflow.shapes import Malformed, Milliseconds, Name, Shape, WorkerConfig
+from waystate.workflow.expressions import Expression
+from waystate.workflow.fields import Assignment, DataField
+from waystate.workflow.rules import compile_schema
+from waystate.workflow.shapes import Malformed, Milliseconds, Name, Shape, WorkerConfig, step
 from waystate.workflow.structure import Structure
 
 IN_PROCESS = "internalized"
@@ -30,7 +34,29 @@ class Criterion:
 
 
 def _criterion(source: Any) -> Criterion | None:
-    return None if source is None else Criterion(source, *parse_condition(source))
+    return None if source is None else _required_criterion(source)
+
+
+def _required_criterion(source: Any) -> Criterion:
+    return Criterion(source, *parse_condition(source))
+
+
+def _assignments(sent: Any) -> list[Assignment]:
+    if not (isinstance(sent, dict) and all(isinstance(text, str) for text in sent.values())):
+        raise ValueError("expected an object that gives each field an expression, as a string")
+    assignments = []
+    for name, text in sent.items():
+        try:
+            assignments.append((DataField.named(name), Expression(text)))
+        except ValueError as error:
+            raise Malformed(step(name), str(error)) from None
+    return assignments
+
+
+def _usable_schema(source: dict[str, Any] | None) -> dict[str, Any] | None:
+    if source is not None:
+        compile_schema(source)
+    return source
 
 
 def _processor_type(name: str) -> str:
@@ -43,6 +69,7 @@ def _number_as_text(sent: Any) -> Any:
     return str(sent) if isinstance(sent, int | Decimal) and not isinstance(sent, bool) else sent
 
 
+NamedField = Annotated[DataField, PlainValidator(DataField.named)]
 OptionalCriterion = Annotated[Criterion | None, PlainValidator(_criterion)]
 
 
@@ -55,6 +82,7 @@ class Processor(Shape):
     type: Annotated[str, AfterValidator(_processor_type)] = PROCESSOR_TYPES[0]
     name: Name
     execution_mode: Annotated[str, Field(max_length=256)] = ""
+    before_validation: bool = False
     config: ProcessorConfig = Field(default_factory=ProcessorConfig)
 
     @model_validator(mode="after")
@@ -69,43 +97,109 @@ class Processor(Shape):
         return self.config.callee("processor", self.name, in_process=self.type == IN_PROCESS)
 
 
-class Transition(Shape):
+class Validator(Shape):
+    condition: Annotated[Criterion, PlainValidator(_required_criterion)]
+    field: Name | None = None
+    message: Annotated[str, Field(max_length=1000)] = "is not valid"
+
+
+class Rules(Shape):
+    """What happens in one step: an insert, a modify, a transition, or the entry to a state."""
+
+    assignments: Annotated[list[Assignment], PlainValidator(_assignments)] = Field(
+        alias="set", default_factory=list
+    )
+    validators: list[Validator] = Field(default_factory=list)
+    processors: list[Processor] = Field(default_factory=list)
+    effects: list[Name] = Field(default_factory=list)
+
+    @cached_property
+    def does_nothing(self) -> bool:
+        return not (self.assignments or self.validators or self.processors or self.effects)
+
+
+class Request(Rules):
+    """A step that a client asks for."""
+
+    name: Name | None = None
+    roles: list[Name] = Field(default_factory=list)
+    excluded_fields: list[NamedField] = Field(default_factory=list)
+
+
+class Transition(Request):
     name: Name
     next: Name
     manual: bool = False
     disabled: bool = False
+    priority: Annotated[int, Field(ge=-(2**31), lt=2**31)] = 0
     criterion: OptionalCriterion = None
-    processors: list[Processor] = Field(default_factory=list)
 
     @property
     def automated(self) -> bool:
         return not (self.manual or self.disabled)
 
 
-class State(Shape):
+class SharedTransition(Transition):
+    sources: Annotated[list[Name], Field(alias="from", min_length=1)]
+
+
+class State(Rules):
+    mutable: bool = True
+    insert: Request | None = None  # for an entity that starts here
     transitions: list[Transition] = Field(default_factory=list)
 
-    @cached_property
-    def automated(self) -> list[Transition]:
-        return [transition for transition in self.transitions if transition.automated]
 
-    @cached_property
-    def by_name(self) -> dict[str, Transition]:
-        return {transition.name: transition for transition in self.transitions}
+class Exits:
+    """The transitions out of one state: by priority, and then its own before the shared ones."""
 
-    @cached_property
-    def available(self) -> list[str]:
-        return [transition.name for transition in self.transitions if not transition.disabled]
+    def __init__(self, transitions: Iterable[Transition]) -> None:
+        self.all = sorted(transitions, key=lambda transition: -transition.priority)
+        self.enabled = [transition for transition in self.all if not transition.disabled]
+        self.automated = [transition for transition in self.all if transition.automated]
+        self.by_name = {transition.name: transition for transition in self.all}
 
 
 class Workflow(Shape):
     version: Annotated[str, BeforeValidator(_number_as_text)] = ""
     name: Name
     desc: str = ""
-    initial_state: Name
+    initial_state: Name  # for a caller who does not choose
+    initial_states: list[Name] = Field(default_factory=list)
     active: bool = True
     criterion: OptionalCriterion = None
+    state_field: NamedField | None = None
+    excluded_fields: list[NamedField] = Field(default_factory=list)
+    json_schema: Annotated[dict[str, Any] | None, AfterValidator(_usable_schema)] = Field(
+        alias="schema", default=None
+    )
+    insert: Request = Field(default_factory=Request)
+    modify: Request = Field(default_factory=Request)
     states: dict[Name, State]
+    transitions: list[SharedTransition] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _first_initial_state_is_the_default(cls, sent: Any) -> Any:
+        listed = sent.get("initialStates") if isinstance(sent, dict) else None
+        if listed and isinstance(listed, list) and sent.get("initialState") is None:
+            return sent | {"initialState": listed[0]}
+        return sent
+
+    @cached_property
+    def starts(self) -> list[str]:
+        return list(dict.fromkeys([self.initial_state, *self.initial_states]))
+
+    @cached_property
+    def exits(self) -> dict[str, Exits]:
+        found = {name: list(state.transitions) for name, state in self.states.items()}
+        for shared in self.transitions:
+            for source in shared.sources:
+                found.get(source, []).append(shared)
+        return {name: Exits(transitions) for name, transitions in found.items()}
+
+    @cached_property
+    def schema_validator(self) -> Any:
+        return None if self.json_schema is None else compile_schema(self.json_schema)
 
 
 DEFAULT_WORKFLOW = Workflow.model_validate(
@@ -146,4 +240,4 @@ class Definitions:
 
     def available_transitions(self, chosen: str | None, state: str) -> list[str]:
         workflow = self.governing(chosen, state)
-        return workflow.states[state].available if workflow else []
+        return [transition.name for transition in workflow.exits[state].enabled] if workflow else []

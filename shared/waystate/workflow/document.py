@@ -1,12 +1,14 @@
 """JSON as users send it: checked once on entry, then kept digit for digit."""
 
 import json
+import math
 import re
 from decimal import Decimal, InvalidOperation
 from typing import Any, Self
 
 import msgspec
 from msgspec import Raw
+from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from waystate.workflow.errors import Code, Refused
 
@@ -26,15 +28,18 @@ class Number(Decimal):
         return number
 
 
-def _encode_number(value: object) -> Raw:
+def _encode_other(value: object) -> Any:
     if isinstance(value, Number):
         return Raw(value.literal)
-    raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
+    try:
+        return to_jsonable_python(value)  # a pydantic model, a URL and the like
+    except PydanticSerializationError:
+        raise TypeError(f"a {type(value).__name__} cannot be written as JSON") from None
 
 
 _decoder = msgspec.json.Decoder(float_hook=Number)
 _checker = msgspec.json.Decoder(float_hook=Decimal)  # quicker, where spelling does not matter
-_encoder = msgspec.json.Encoder(enc_hook=_encode_number, decimal_format="number")
+_encoder = msgspec.json.Encoder(enc_hook=_encode_other, decimal_format="number")
 
 
 def loads(text: bytes | str | Raw) -> Any:
@@ -43,6 +48,22 @@ def loads(text: bytes | str | Raw) -> Any:
 
 def dumps(value: object) -> bytes:
     return _encoder.encode(value)
+
+
+def dumps_exactly(value: object) -> bytes:
+    """For users' own values. The encoder would write NaN and infinity as null, and say nothing."""
+    text = _encoder.encode(value)
+    if b"null" in text:
+        _refuse_non_finite(value)
+    return text
+
+
+def _refuse_non_finite(value: object) -> None:
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"the data holds {value}, which JSON cannot")
+    if isinstance(value, dict | list | tuple):
+        for child in value.values() if isinstance(value, dict) else value:
+            _refuse_non_finite(child)
 
 
 def read(sent: bytes | Raw, what: str) -> Raw:

@@ -1,5 +1,6 @@
 """The reasons for which a request is refused, the same in every dialect."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 from json.encoder import encode_basestring
 
@@ -50,25 +51,51 @@ _RETRYABLE = frozenset(
 # Messages carry users' text, and have to fit in a reply and a record.
 _MAX_MESSAGE = 4000
 _MAX_QUOTE = 300
+_MAX_VIOLATIONS = 200
 
 
-class Failure(Struct, frozen=True):
+class Violation(Struct, frozen=True):
+    """One thing that is wrong with the data."""
+
+    field: str | None
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.message}" if self.field else self.message
+
+
+class Failure(Struct, frozen=True, omit_defaults=True):
     code: Code
     message: str
     retryable: bool
+    violations: tuple[Violation, ...] = ()
 
     @staticmethod
-    def of(code: Code, message: str) -> "Failure":
-        message = shorten(message, _MAX_MESSAGE).encode(errors="replace").decode()
-        return Failure(code, message, code in _RETRYABLE)
+    def of(code: Code, message: str, violations: Sequence[Violation] = ()) -> "Failure":
+        kept = tuple(
+            Violation(one.field and _storable(one.field, _MAX_QUOTE), _storable(one.message, 1000))
+            for one in violations[:_MAX_VIOLATIONS]
+        )
+        return Failure(code, _storable(message, _MAX_MESSAGE), code in _RETRYABLE, kept)
+
+    @staticmethod
+    def invalid(violations: Sequence[Violation]) -> "Failure":
+        return Failure.of(Code.VALIDATION_FAILED, "; ".join(map(str, violations)), violations)
+
+    def prefixed(self, place: str) -> "Failure":
+        return Failure.of(self.code, place + self.message, self.violations)
 
 
 class Refused(Exception):
     """Raised wherever a request cannot go on; the edge turns it into its dialect's error."""
 
-    def __init__(self, code: Code, message: str) -> None:
-        self.failure = Failure.of(code, message)
+    def __init__(self, code: Code, message: str, violations: Sequence[Violation] = ()) -> None:
+        self.failure = Failure.of(code, message, violations)
         super().__init__(self.failure.message)
+
+    @staticmethod
+    def by(failure: Failure) -> "Refused":
+        return Refused(failure.code, failure.message, failure.violations)
 
 
 class CannotStart(Exception):
@@ -82,3 +109,7 @@ def quote(text: str) -> str:
 
 def shorten(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def _storable(text: str, limit: int) -> str:
+    return shorten(text, limit).encode(errors="replace").decode()

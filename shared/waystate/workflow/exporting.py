@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from waystate.workflow.definition import Processor, Transition, Workflow
+from waystate.workflow.definition import Processor, Request, Rules, State, Transition, Workflow
 
 
 def export(workflow: Workflow) -> dict[str, Any]:
@@ -13,10 +13,27 @@ def export(workflow: Workflow) -> dict[str, Any]:
         "initialState": workflow.initial_state,
         "active": workflow.active,
         **_criterion(workflow),
-        "states": {
-            name: _unless_empty(transitions=[_transition(t) for t in state.transitions])
-            for name, state in workflow.states.items()
-        },
+        **_unless_empty(
+            initialStates=workflow.initial_states,
+            stateField=workflow.state_field and workflow.state_field.name,
+            excludedFields=[field.name for field in workflow.excluded_fields],
+            schema=workflow.json_schema,
+            insert=_request(workflow.insert),
+            modify=_request(workflow.modify),
+        ),
+        "states": {name: _state(state) for name, state in workflow.states.items()},
+        **_unless_empty(
+            transitions=[_transition(t) | {"from": t.sources} for t in workflow.transitions]
+        ),
+    }
+
+
+def _state(state: State) -> dict[str, Any]:
+    return {
+        **({} if state.mutable else {"mutable": False}),
+        **_unless_empty(insert=state.insert and _request(state.insert)),
+        **_rules(state),
+        **_unless_empty(transitions=[_transition(t) for t in state.transitions]),
     }
 
 
@@ -25,10 +42,29 @@ def _transition(transition: Transition) -> dict[str, Any]:
         "name": transition.name,
         "next": transition.next,
         "manual": transition.manual,
-        **_unless_empty(disabled=transition.disabled),
+        **_unless_empty(disabled=transition.disabled, priority=transition.priority),
         **_criterion(transition),
-        **_unless_empty(processors=[_processor(p) for p in transition.processors]),
+        **_request(transition),
     }
+
+
+def _request(request: Request) -> dict[str, Any]:
+    excluded = [field.name for field in request.excluded_fields]
+    return _unless_empty(name=request.name, roles=request.roles, excludedFields=excluded) | _rules(
+        request
+    )
+
+
+def _rules(rules: Rules) -> dict[str, Any]:
+    return _unless_empty(
+        set={field.name: expression.source for field, expression in rules.assignments},
+        validators=[
+            {"condition": v.condition.source, **_unless_empty(field=v.field), "message": v.message}
+            for v in rules.validators
+        ],
+        processors=[_processor(processor) for processor in rules.processors],
+        effects=rules.effects,
+    )
 
 
 def _processor(processor: Processor) -> dict[str, Any]:
@@ -37,12 +73,15 @@ def _processor(processor: Processor) -> dict[str, Any]:
     return {
         "type": processor.type,
         "name": processor.name,
-        **_unless_empty(executionMode=processor.execution_mode),
+        **_unless_empty(
+            executionMode=processor.execution_mode, beforeValidation=processor.before_validation
+        ),
         "config": {
             # False and 0 are not the defaults of these two, so they stay.
             **({"attachEntity": config.attach_entity} if said_attach else {}),
             **({} if config.delay_ms is None else {"delayMs": config.delay_ms}),
             **_unless_empty(
+                attachOld=config.attach_old,
                 calculationNodesTags=config.calculation_nodes_tags,
                 responseTimeoutMs=config.response_timeout_ms,
                 retryPolicy=config.retry_policy,

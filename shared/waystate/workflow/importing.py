@@ -88,7 +88,12 @@ def _unwrap(sent: Any) -> tuple[_Envelope, list[str]]:
     if not isinstance(sent, dict):
         found = document.kind_of(sent)
         raise Refused(Code.BAD_REQUEST, f"$: expected workflows in an object or array, not {found}")
-    if "workflows" not in sent and sent.keys() & {"name", "states", "initialState"}:
+    if "workflows" not in sent and sent.keys() & {
+        "name",
+        "states",
+        "initialState",
+        "initialStates",
+    }:
         return _Envelope(workflows=[sent]), ["$"]
     try:
         envelope = _Envelope.model_validate(sent)

@@ -18,6 +18,7 @@ class EventType(StrEnum):
     TRANSITION_NOT_FOUND = "TRANSITION_NOT_FOUND"
     TRANSITION_NOT_MATCH_CRITERION = "TRANSITION_NOT_MATCH_CRITERION"
     TRANSITION_ABORTED = "TRANSITION_ABORTED"
+    VALIDATION_FAILED = "VALIDATION_FAILED"
     PAUSE_FOR_PROCESSING = "PAUSE_FOR_PROCESSING"
     STATE_PROCESS_RESULT = "STATE_PROCESS_RESULT"
     FORCE_SUCCESS = "FORCE_SUCCESS"
@@ -46,6 +47,7 @@ class Outcome(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="cam
     revision: int = 0  # of the model's definitions; 0 for a delete, which runs no workflow
     source: str | None = None  # the state before; None for a create
     moves: tuple[Move, ...] = ()
+    effects: tuple[str, ...] = ()
     entity: Entity
     # How many more records of this transaction follow, so that a reader never stops halfway.
     remaining: int = 0

@@ -4,52 +4,35 @@ Each function is a generator. It yields the calls it needs, is sent their answer
 record. Given the same answers and the same clock it returns the same record.
 """
 
-from __future__ import annotations  # or inner functions evaluate theirs at every call
-
-from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 from msgspec import Raw
 from msgspec.structs import replace
 
-from waystate.workflow.calls import NO_DATA, Answer, Call, Callee
-from waystate.workflow.conditions import Facts, evaluate
-from waystate.workflow.definition import (
-    ASYNC_NEW_TX,
-    DEFAULT_WORKFLOW,
-    SCHEDULED,
-    Criterion,
-    Definitions,
-    Processor,
-    Transition,
-)
-from waystate.workflow.entity import LOOPBACK, Entity, ModelKey, Timer
-from waystate.workflow.errors import Code, Failure, Refused, quote
+from waystate.workflow import rules, step
+from waystate.workflow.calls import NO_DATA
+from waystate.workflow.definition import DEFAULT_WORKFLOW, Definitions, Transition
+from waystate.workflow.draft import Context, Draft, Steps
+from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.errors import Code, Failure, Refused, Violation, quote
 from waystate.workflow.records import Change, EventType, Move, Record, Refusal, StateMachineEvent
-from waystate.workflow.times import Clock
 
-DEFAULT_MAX_STATE_VISITS = 10
 MAX_CASCADE_DEPTH = 100
 
-_T = TypeVar("_T")
-Steps = Generator[Call, Answer, _T]
 
-
-@dataclass(frozen=True, slots=True)
-class Context:
-    tenant: str
-    user: str
-    command_id: str
-    transaction_id: str
-    clock: Clock
-    max_state_visits: int = DEFAULT_MAX_STATE_VISITS
-    roles: tuple[str, ...] = ()
+class Result(NamedTuple):
+    record: Record
+    writes: tuple[Raw, ...] = ()  # each an array of commands that must commit with the record
 
 
 def create(
-    context: Context, definitions: Definitions, model: ModelKey, entity_id: str, data: Raw
-) -> Steps[Record]:
+    context: Context,
+    definitions: Definitions,
+    model: ModelKey,
+    entity_id: str,
+    data: Raw,
+    state: str | None = None,
+) -> Steps[Result]:
     now = context.clock()
     unborn = Entity(
         tenant=context.tenant,
@@ -62,8 +45,8 @@ def create(
         updated=now,
         data=data,
     )
-    run = _Run(context, definitions, unborn, data, None)
-    return run.record(run.begin())
+    draft = Draft(context, unborn, data, None)
+    return _recorded(draft, definitions, _begin(draft, definitions, state))
 
 
 def update(
@@ -73,18 +56,10 @@ def update(
     data: Raw,
     transition: str | None,
     if_match: str | None,
-) -> Steps[Record]:
-    """Without a transition it is a loopback: the data is replaced, and the cascade runs."""
-    run = _Run(context, definitions, entity, data, transition)
-    return run.record(run.resume(if_match))
-
-
-def abort(context: Context, entity: Entity, error: Failure) -> Refusal:
-    """For a command that is refused before or after its run."""
-    event = StateMachineEvent(
-        EventType.TRANSITION_ABORTED, context.clock(), entity.state, error.message
-    )
-    return _refusal(context, 0, error, (event,))
+) -> Steps[Result]:
+    """Without a transition it is a modify: the data is replaced, and the cascade runs."""
+    draft = Draft(context, entity, data, transition)
+    return _recorded(draft, definitions, _resume(draft, definitions, if_match))
 
 
 def delete(context: Context, entity: Entity, if_match: str | None) -> Record:
@@ -104,204 +79,192 @@ def delete(context: Context, entity: Entity, if_match: str | None) -> Record:
     )
 
 
-class _Run:
-    def __init__(
-        self,
-        context: Context,
-        definitions: Definitions,
-        entity: Entity,
-        data: Raw,
-        requested: str | None,
-    ) -> None:
-        self._context = context
-        self._definitions = definitions
-        self._entity = entity
-        self._requested = requested
-        self._facts = Facts(data, entity.state, entity.created, requested or "")
-        self._workflow = DEFAULT_WORKFLOW
-        self._chosen = entity.workflow
-        self._timers = entity.timers
-        self._moves: list[Move] = []
-        self._events: list[StateMachineEvent] = []
+def abort(context: Context, entity: Entity, error: Failure) -> Refusal:
+    """For a command that is refused before or after its run."""
+    kind = EventType.TRANSITION_ABORTED
+    event = StateMachineEvent(kind, context.clock(), entity.state, error.message)
+    return _refusal(context, 0, error, [event])
 
-    def record(self, steps: Steps[None]) -> Steps[Record]:
-        context, revision = self._context, self._definitions.revision
-        self._note(EventType.START, "State machine started")
+
+def available(
+    context: Context, definitions: Definitions, entity: Entity
+) -> Steps[list[Transition]]:
+    """Those that the caller may fire and whose criteria hold, the highest priority first."""
+    workflow, found = definitions.governing(entity.workflow, entity.state), []
+    for transition in workflow.exits[entity.state].enabled if workflow else ():
+        draft = Draft(context, entity, entity.data, transition.name)
+        draft.workflow = workflow or DEFAULT_WORKFLOW
+        draft.note(EventType.START, "")
+        if rules.allows(transition.roles, context.roles) and (
+            yield from _is_open(draft, transition)
+        ):
+            found.append(transition)
+    return found
+
+
+def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Steps[Result]:
+    context = draft.context
+    draft.note(EventType.START, "State machine started")
+    try:
         try:
             yield from steps
-        except Refused as refused:
-            return _refusal(context, revision, refused.failure, tuple(self._events))
-        self._note(EventType.FINISH, "State machine finished", {"success": True})
-        return Change(
-            command_id=context.command_id,
-            user=context.user,
-            revision=revision,
-            source=self._entity.state or None,
-            moves=tuple(self._moves),
-            events=tuple(self._events),
-            entity=self._so_far(self._facts.data),
-        )
+        except step.DryRunEnds:
+            draft.facts.state = draft.target or draft.facts.state
+        data = draft.facts.data
+    except Refused as refused:
+        return Result(_refusal(context, definitions.revision, refused.failure, draft.events))
+    draft.note(EventType.FINISH, "State machine finished", {"success": True})
+    change = Change(
+        command_id=context.command_id,
+        user=context.user,
+        revision=definitions.revision,
+        source=draft.before.state or None,
+        moves=tuple(draft.moves),
+        effects=tuple(draft.effects),
+        events=tuple(draft.events),
+        entity=draft.entity(data),
+    )
+    return Result(change, tuple(draft.writes))
 
-    def begin(self) -> Steps[None]:
-        yield from self._choose_workflow()
-        self._facts.state = self._workflow.initial_state
-        yield from self._cascade()
 
-    def resume(self, if_match: str | None) -> Steps[None]:
-        if stale := _stale(self._entity, if_match):
-            self._note(EventType.TRANSITION_ABORTED, str(stale))
-            raise stale
-        workflow = self._definitions.governing(self._chosen, self._facts.state)
-        if workflow is None:
-            if self._requested is not None:
-                raise self._not_found(self._requested, "was not found", [])
-            self._note(EventType.FORCE_SUCCESS, "No workflow has this state")
+def _begin(draft: Draft, definitions: Definitions, asked: str | None) -> Steps[None]:
+    yield from _choose_workflow(draft, definitions)
+    workflow, field = draft.workflow, draft.workflow.state_field
+    if asked is None and field:
+        asked = field.look_up(draft.facts.variable("data"))[1]
+    if asked is not None and asked not in workflow.starts:
+        problem = f"an entity cannot start in {quote(str(asked))}, only in "
+        problem += " or ".join(map(quote, workflow.starts))
+        raise step.invalid(draft, [Violation(field.name if field else None, problem)])
+    draft.step_name, draft.target = workflow.insert.name, asked or workflow.initial_state
+    draft.facts.state = draft.target
+    state = workflow.states[draft.target]
+    requests = [workflow.insert, state.insert] if state.insert else [workflow.insert]
+    for request in requests:
+        _require_role(draft, request.roles, "creating it")
+    yield from step.take(draft, [*requests, state], step.protect(draft, requests, draft.target))
+    yield from _cascade(draft)
+
+
+def _resume(draft: Draft, definitions: Definitions, if_match: str | None) -> Steps[None]:
+    if stale := _stale(draft.before, if_match):
+        draft.note(EventType.TRANSITION_ABORTED, str(stale))
+        raise stale
+    workflow = definitions.governing(draft.chosen, draft.facts.state)
+    if workflow is None:
+        if draft.requested is not None:
+            raise _not_found(draft, draft.requested, "was not found", [])
+        draft.note(EventType.FORCE_SUCCESS, "No workflow has this state")
+        return
+    draft.workflow = workflow
+    if draft.requested is None or draft.requested == workflow.modify.name:
+        yield from _modify(draft)
+    else:
+        yield from _fire_by_name(draft, draft.requested)
+    yield from _cascade(draft)
+
+
+def _choose_workflow(draft: Draft, definitions: Definitions) -> Steps[None]:
+    for workflow in definitions.workflows:
+        if not workflow.active:
+            continue
+        draft.workflow = workflow
+        if workflow.criterion is None or (yield from draft.holds(workflow.criterion)):
+            draft.chosen = workflow.name
+            draft.note(EventType.WORKFLOW_FOUND, f"Workflow {quote(workflow.name)} selected")
             return
-        self._workflow = workflow
-        if self._requested is not None:
-            yield from self._fire_by_name(self._requested)
-        yield from self._cascade()
+        draft.note(EventType.WORKFLOW_SKIP, _not_matched(draft, "Workflow", workflow.name))
+    draft.workflow = DEFAULT_WORKFLOW
+    draft.note(EventType.WORKFLOW_FOUND, "No workflow matched; using the default workflow")
 
-    def _choose_workflow(self) -> Steps[None]:
-        for workflow in self._definitions.workflows:
-            if not workflow.active:
-                continue
-            self._workflow = workflow
-            if workflow.criterion is None or (yield from self._holds(workflow.criterion, None)):
-                self._chosen = workflow.name
-                self._note(EventType.WORKFLOW_FOUND, f"Workflow {quote(workflow.name)} selected")
-                return
-            details = f"Workflow {quote(workflow.name)} criterion not matched"
-            self._note(EventType.WORKFLOW_SKIP, details)
-        self._workflow = DEFAULT_WORKFLOW
-        self._note(EventType.WORKFLOW_FOUND, "No workflow matched; using the default workflow")
 
-    def _fire_by_name(self, name: str) -> Steps[None]:
-        state = self._workflow.states[self._facts.state]
-        transition = state.by_name.get(name)
-        if transition is None or transition.disabled:
-            why = "is disabled" if transition else "was not found"
-            raise self._not_found(name, why, state.available)
-        if not (yield from self._is_open(transition)):
-            raise Refused(Code.WORKFLOW_FAILED, f"transition {quote(name)} criterion not matched")
-        yield from self._fire(transition)
+def _modify(draft: Draft) -> Steps[None]:
+    workflow, state = draft.workflow, draft.facts.state
+    _require_role(draft, workflow.modify.roles, "modifying it")
+    if not workflow.states[state].mutable:
+        raise step.invalid(
+            draft, [Violation(None, f"it cannot be modified in state {quote(state)}")]
+        )
+    draft.step_name, draft.target = workflow.modify.name, state
+    yield from step.take(draft, [workflow.modify], step.protect(draft, [workflow.modify], state))
 
-    def _cascade(self) -> Steps[None]:
-        visits: dict[str, int] = {}
-        limit = self._context.max_state_visits
-        for _ in range(MAX_CASCADE_DEPTH):
-            state = self._facts.state
-            visits[state] = visits.get(state, 0) + 1
-            if visits[state] > limit:
-                raise self._cancelled(f"state {quote(state)} was visited more than {limit} times")
-            for transition in self._workflow.states[state].automated:
-                if (yield from self._is_open(transition)):
-                    yield from self._fire(transition)
-                    break
-            else:
-                return
-        raise self._cancelled(f"the cascade reached its depth limit of {MAX_CASCADE_DEPTH}")
 
-    def _is_open(self, transition: Transition) -> Steps[bool]:
-        criterion = transition.criterion
-        if criterion is None or (yield from self._holds(criterion, transition)):
-            return True
-        details = f"Transition {quote(transition.name)} criterion not matched"
-        self._note(EventType.TRANSITION_NOT_MATCH_CRITERION, details)
-        return False
+def _fire_by_name(draft: Draft, name: str) -> Steps[None]:
+    exits = draft.workflow.exits[draft.facts.state]
+    transition = exits.by_name.get(name)
+    if transition is None or transition.disabled:
+        raise _not_found(
+            draft, name, "is disabled" if transition else "was not found", exits.enabled
+        )
+    _require_role(draft, transition.roles, f"transition {quote(name)}")
+    violations = step.protect(draft, [transition], transition.next)
+    if not (yield from _is_open(draft, transition)):
+        raise Refused(Code.WORKFLOW_FAILED, _not_matched(draft, "transition", name))
+    yield from _fire(draft, transition, violations)
 
-    def _holds(self, criterion: Criterion, transition: Transition | None) -> Steps[bool]:
-        def ask(callee: Callee) -> Steps[bool]:
-            answer = yield self._call(callee, transition)
-            if answer.error:
-                refused = _call_failed(callee, answer.error)
-                self._note(EventType.CANCEL, f"State machine aborted: {refused}")
-                raise refused
-            return answer.matches
 
-        return evaluate(criterion.condition, self._facts, ask)
-
-    def _fire(self, transition: Transition) -> Steps[None]:
-        source, target = self._facts.state, transition.next
-        if target != source:
-            self._timers = ()
-        if transition.processors:
-            names = ", ".join(quote(processor.name) for processor in transition.processors)
-            self._note(EventType.PAUSE_FOR_PROCESSING, f"Paused for processors: {names}")
-            for processor in transition.processors:
-                yield from self._process(processor, transition)
-        details = f"Transition {quote(transition.name)}: {source} → {target}"
-        self._note(EventType.TRANSITION_MAKE, details)
-        self._moves.append(Move(transition.name, source, target))
-        self._facts.state = target
-
-    def _process(self, processor: Processor, transition: Transition) -> Steps[None]:
-        if processor.type == SCHEDULED:
-            self._arm(processor.config.transition or "", processor.config.delay_ms or 0)
-            answer = Answer()
+def _cascade(draft: Draft) -> Steps[None]:
+    visits: dict[str, int] = {}
+    limit = draft.context.max_state_visits
+    for _ in range(MAX_CASCADE_DEPTH):
+        state = draft.facts.state
+        visits[state] = visits.get(state, 0) + 1
+        if visits[state] > limit:
+            raise _cancelled(draft, f"state {quote(state)} was visited more than {limit} times")
+        for transition in draft.workflow.exits[state].automated:
+            if (yield from _is_open(draft, transition)):
+                yield from _fire(draft, transition, None)
+                break
         else:
-            answer = yield self._call(processor.callee, transition)
-        mode = processor.execution_mode or "SYNC"
-        result: dict[str, Any] = {"success": answer.error is None, "mode": mode}
-        if answer.error:
-            result["error"] = answer.error.message
-        details = f"Processor {quote(processor.name)} {'failed' if answer.error else 'completed'}"
-        self._note(EventType.STATE_PROCESS_RESULT, details, result)
-        if mode == ASYNC_NEW_TX:
             return
-        if answer.error:
-            details = f"Processor failed for transition {quote(transition.name)}"
-            self._note(EventType.STATE_PROCESS_RESULT, details, {"success": False})
-            raise _call_failed(processor.callee, answer.error)
-        if answer.data != NO_DATA:
-            self._facts.replace_data(answer.data)
+    raise _cancelled(draft, f"the cascade reached its depth limit of {MAX_CASCADE_DEPTH}")
 
-    def _arm(self, transition: str, delay_ms: int) -> None:
-        others = (timer for timer in self._timers if timer.transition != transition)
-        self._timers = (*others, Timer(transition, self._context.clock() + delay_ms * 1000))
 
-    def _call(self, callee: Callee, transition: Transition | None) -> Call:
-        return Call(
-            callee=callee,
-            entity=self._so_far(self._facts.data if callee.attach_entity else NO_DATA),
-            user=self._context.user,
-            roles=self._context.roles,
-            workflow=self._workflow.name,
-            transition=transition.name if transition else None,
-            target=transition.next if transition else None,
-        )
+def _is_open(draft: Draft, transition: Transition) -> Steps[bool]:
+    draft.step_name, draft.target = transition.name, transition.next
+    if transition.criterion is None or (yield from draft.holds(transition.criterion)):
+        return True
+    details = _not_matched(draft, "Transition", transition.name)
+    draft.note(EventType.TRANSITION_NOT_MATCH_CRITERION, details)
+    return False
 
-    def _so_far(self, data: Raw) -> Entity:
-        before, now = self._entity, self._events[-1].time
-        return replace(
-            before,
-            workflow=self._chosen,
-            state=self._facts.state,
-            version=before.version + 1,
-            transaction_id=self._context.transaction_id,
-            created=before.created if before.version else now,
-            # Engines' clocks differ, and an entity's times must still rise.
-            updated=max(now, before.updated + 1) if before.version else now,
-            last_transition=self._requested or LOOPBACK,
-            timers=self._timers,
-            data=data,
-        )
 
-    def _note(self, kind: EventType, details: str, data: dict[str, Any] | None = None) -> None:
-        now = self._context.clock()
-        self._events.append(StateMachineEvent(kind, now, self._facts.state, details, data))
+def _fire(draft: Draft, transition: Transition, violations: list[Violation] | None) -> Steps[None]:
+    source, target = draft.facts.state, transition.next
+    if target != source:
+        draft.timers = ()
+    yield from step.take(draft, [transition, draft.workflow.states[target]], violations)
+    draft.note(
+        EventType.TRANSITION_MAKE, f"Transition {quote(transition.name)}: {source} → {target}"
+    )
+    draft.moves.append(Move(transition.name, source, target))
+    draft.facts.state = target
 
-    def _not_found(self, name: str, why: str, available: list[str]) -> Refused:
-        problem = f"{quote(name)} {why} in state {quote(self._facts.state)}"
-        self._note(EventType.TRANSITION_NOT_FOUND, f"Transition {problem}")
-        others = ", ".join(map(quote, available)) or "none"
-        return Refused(Code.TRANSITION_NOT_FOUND, f"transition {problem}; available: {others}")
 
-    def _cancelled(self, reason: str) -> Refused:
-        last = ", ".join(quote(move.name) for move in self._moves[-4:])
-        reason = f"{reason}; the last transitions were {last}"
-        self._note(EventType.CANCEL, f"State machine aborted: {reason}")
-        return Refused(Code.WORKFLOW_FAILED, f"state machine aborted: {reason}")
+def _require_role(draft: Draft, roles: list[str], what: str) -> None:
+    if not rules.allows(roles, draft.context.roles):
+        problem = f"{what} needs the role {' or '.join(map(quote, roles))}"
+        draft.note(EventType.TRANSITION_ABORTED, problem)
+        raise Refused(Code.FORBIDDEN, problem)
+
+
+def _not_matched(draft: Draft, kind: str, name: str) -> str:
+    trouble = draft.facts.trouble
+    return f"{kind} {quote(name)} criterion not matched{trouble and f': {trouble}'}"
+
+
+def _not_found(draft: Draft, name: str, why: str, enabled: list[Transition]) -> Refused:
+    problem = f"{quote(name)} {why} in state {quote(draft.facts.state)}"
+    draft.note(EventType.TRANSITION_NOT_FOUND, f"Transition {problem}")
+    others = ", ".join(quote(transition.name) for transition in enabled) or "none"
+    return Refused(Code.TRANSITION_NOT_FOUND, f"transition {problem}; available: {others}")
+
+
+def _cancelled(draft: Draft, reason: str) -> Refused:
+    last = ", ".join(quote(move.name) for move in draft.moves[-4:])
+    reason = f"{reason}; the last transitions were {last}"
+    draft.note(EventType.CANCEL, f"State machine aborted: {reason}")
+    return Refused(Code.WORKFLOW_FAILED, f"state machine aborted: {reason}")
 
 
 def _stale(entity: Entity, if_match: str | None) -> Refused | None:
@@ -314,12 +277,8 @@ def _stale(entity: Entity, if_match: str | None) -> Refused | None:
     )
 
 
-def _call_failed(callee: Callee, error: Failure) -> Refused:
-    return Refused(error.code, f"{callee.kind} {quote(callee.name)} failed: {error.message}")
-
-
 def _refusal(
-    context: Context, revision: int, error: Failure, events: tuple[StateMachineEvent, ...]
+    context: Context, revision: int, error: Failure, events: list[StateMachineEvent]
 ) -> Refusal:
     return Refusal(
         command_id=context.command_id,
@@ -328,5 +287,5 @@ def _refusal(
         transaction_id=context.transaction_id,
         time=events[-1].time,
         error=error,
-        events=events,
+        events=tuple(events),
     )

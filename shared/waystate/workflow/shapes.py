@@ -40,6 +40,7 @@ class Shape(BaseModel):
 
 class WorkerConfig(Shape):
     attach_entity: bool = True
+    attach_old: bool = False
     calculation_nodes_tags: Annotated[str, Field(max_length=4096)] = ""
     response_timeout_ms: Milliseconds = 0
     retry_policy: str = ""
@@ -56,6 +57,7 @@ class WorkerConfig(Shape):
             attach_entity=self.attach_entity,
             parameters=self.context or None,
             in_process=in_process,
+            attach_old=self.attach_old,
         )
 
     def warnings(self, place: str) -> Iterator[str]:

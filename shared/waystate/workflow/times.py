@@ -15,10 +15,17 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
+def of(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1)
+
+
+def moment_of(instant: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=instant)
+
+
 def to_text(instant: int) -> str:
     """RFC 3339 of fixed width, so that text order is time order."""
-    moment = _EPOCH + timedelta(microseconds=instant)
-    return moment.isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
+    return moment_of(instant).isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
 
 
 def from_text(text: str) -> int | None:
@@ -30,4 +37,4 @@ def from_text(text: str) -> int | None:
         moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         return None
-    return (moment - _EPOCH) // timedelta(microseconds=1)
+    return of(moment)

@@ -22,11 +22,11 @@ from waystate_projector.queries import Search
 MAX_RESULTS = 10_000
 
 
-def creation(model: ModelKey, sent: bytes, what: str) -> Create | Batch:
+def creation(model: ModelKey, sent: bytes, what: str, state: str | None = None) -> Create | Batch:
     """An object makes one entity, and an array one for each element."""
     data = document.read(sent, what)
     if document.is_object(data):
-        return Create(model=model, data=data)
+        return Create(model=model, state=state, data=data)
     try:
         elements = msgspec.json.decode(data, type=list[Raw])
     except msgspec.ValidationError:
@@ -37,7 +37,11 @@ def creation(model: ModelKey, sent: bytes, what: str) -> Create | Batch:
     _check_count(len(elements))
     return batch(
         [
-            Create(model=model, data=document.read_object(element, f"element {index} of {what}"))
+            Create(
+                model=model,
+                state=state,
+                data=document.read_object(element, f"element {index} of {what}"),
+            )
             for index, element in enumerate(elements)
         ]
     )

@@ -5,12 +5,12 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from waystate.messages import ids
+from waystate.messages.envelope import Envelope, envelope
 from waystate.workflow import times
 from waystate.workflow.entity import Entity
 from waystate.workflow.errors import Code, Refused
 from waystate_gateway.backend import Backend
 from waystate_gateway.cyoda import operations
-from waystate_gateway.cyoda.shapes import Envelope, envelope
 from waystate_gateway.http import requests
 from waystate_gateway.http.responses import json_response
 from waystate_gateway.http.routes import POINT_IN_TIME, Parameter, Routes

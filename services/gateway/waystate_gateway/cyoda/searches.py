@@ -7,13 +7,13 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from waystate.messages import ids
+from waystate.messages.envelope import Envelope, envelope
 from waystate.workflow import document, times
 from waystate.workflow.condition_parser import parse_search
 from waystate.workflow.entity import Entity
 from waystate.workflow.errors import Code, Refused
 from waystate_gateway.backend import Backend
 from waystate_gateway.cyoda.operations import MAX_RESULTS
-from waystate_gateway.cyoda.shapes import Envelope, envelope
 from waystate_gateway.http import requests
 from waystate_gateway.http.responses import encode, json_response
 from waystate_gateway.http.routes import POINT_IN_TIME, Parameter, Routes, whole_number

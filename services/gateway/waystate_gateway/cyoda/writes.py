@@ -50,14 +50,19 @@ class _ChangedItem(Struct, rename="camel"):
 
 
 @routes.add(
-    "POST", "/entity/{format}/{entityName}/{modelVersion}", example=_DATA, returns=list[Transaction]
+    "POST",
+    "/entity/{format}/{entityName}/{modelVersion}",
+    parameters=[Parameter("state", "query", "One of the workflow's initialStates.")],
+    example=_DATA,
+    returns=list[Transaction],
 )
 async def create_entity(backend: Backend, request: Request) -> Response:
     """Create an entity
 
     An array creates one entity for each element, all or none.
     """
-    command = operations.creation(requests.model(request), await _body(request), "the body")
+    state = request.query_params.get("state") if request.scope["query_string"] else None
+    command = operations.creation(requests.model(request), await _body(request), "the body", state)
     reply = await execute(backend, request, command)
     return json_response([operations.transaction_of(reply)], _etag(reply))
 

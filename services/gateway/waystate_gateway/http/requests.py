@@ -27,9 +27,12 @@ def caller(request: Request) -> Caller:
 
 
 def execute(backend: Backend, request: Request, command: Command) -> Awaitable[Reply]:
+    return backend.execute(caller(request), command, idempotency_key(request))
+
+
+def idempotency_key(request: Request) -> str | None:
     key = header(request, b"idempotency-key")
-    command_id = None if key is None else ids.name_from(key, "Idempotency-Key")
-    return backend.execute(caller(request), command, command_id)
+    return None if key is None else ids.name_from(key, "Idempotency-Key")
 
 
 def header(request: Request, name: bytes) -> str | None:

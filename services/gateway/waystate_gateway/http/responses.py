@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from waystate.workflow import document
-from waystate.workflow.errors import Code
+from waystate.workflow.errors import Code, Violation
 from waystate_gateway.failures import cyoda_code, failure_of
 
 STATUS = {
@@ -52,6 +52,7 @@ encode = document.dumps
 class ProblemProperties(Struct, omit_defaults=True, rename="camel"):
     error_code: Code
     retryable: bool = False
+    violations: tuple[Violation, ...] = ()
 
 
 class Problem(Struct, omit_defaults=True):
@@ -83,7 +84,7 @@ def problem(request: Request, error: Exception) -> Response:
         status,
         f"{code}: {failure.message}",
         path,
-        ProblemProperties(code, failure.retryable),
+        ProblemProperties(code, failure.retryable, failure.violations),
         ticket,
     )
     return Response(encode(content), status, _HEADERS.get(status), "application/problem+json")

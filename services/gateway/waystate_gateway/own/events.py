@@ -7,7 +7,7 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from waystate.log.following import follow
-from waystate.messages.events import event_of
+from waystate.messages.events import EventFilter, event_of
 from waystate_gateway.backend import Backend
 from waystate_gateway.http import requests
 from waystate_gateway.http.routes import Parameter, Routes
@@ -22,6 +22,10 @@ _KEEP_OPEN_S = 15  # proxies close a stream that says nothing
     "/waystate/events",
     parameters=[
         Parameter("model", "query", "Only the entities of this model."),
+        Parameter("modelVersion", "query", "Only this version of it.", {"type": "integer"}),
+        Parameter("state", "query", "Only changes that end in this state."),
+        Parameter("transition", "query", "Only changes in which this transition fired."),
+        Parameter("effect", "query", "Only changes that have this effect."),
         Parameter("Last-Event-ID", "header", "Go on after this position. 0 is the start."),
     ],
     returns=str,
@@ -37,17 +41,27 @@ async def stream_events(backend: Backend, request: Request) -> Response:
         position = await backend.log.head()
     else:
         position = requests.whole_number(last, "Last-Event-ID", 0, 10**18 - 1)
-    tenant, model = requests.caller(request).tenant, request.query_params.get("model")
+    query = request.query_params
+    wanted = EventFilter(
+        model=query.get("model"),
+        model_version=requests.number(request, "modelVersion", 0, 0)
+        if "modelVersion" in query
+        else None,
+        state=query.get("state"),
+        transition=query.get("transition"),
+        effect=query.get("effect"),
+    )
     return StreamingResponse(
-        _events(backend, tenant, model, position),
+        _events(backend, requests.caller(request).tenant, wanted, position),
         headers={"Cache-Control": "no-cache"},
         media_type="text/event-stream",
     )
 
 
 async def _events(
-    backend: Backend, tenant: str, model: str | None, position: int
+    backend: Backend, tenant: str, wanted: EventFilter, position: int
 ) -> AsyncIterator[bytes]:
+    yield b"id: %d\n\n" % position  # from which to go on, should the stream end before any event
     spoke_at = time.monotonic()
     async for page in follow(backend.log, position):
         if backend.stopping.is_set():
@@ -55,8 +69,8 @@ async def _events(
         events = b"".join(
             b"id: %d\ndata: %s\n\n" % (at, event_of(change))
             for at, change in page.changes
-            if change.entity.tenant == tenant and model in (None, change.entity.model.name)
+            if change.entity.tenant == tenant and wanted.passes(change)
         )
         if events or time.monotonic() - spoke_at > _KEEP_OPEN_S:
-            yield events or b":\n\n"
+            yield events or b"id: %d\n\n" % page.end
             spoke_at = time.monotonic()

@@ -6,11 +6,11 @@ from typing import Annotated
 from msgspec import Meta, Raw
 
 from waystate.messages import ids
+from waystate.messages.envelope import envelope
 from waystate.workflow import document, times
 from waystate.workflow.condition_parser import parse_search
 from waystate.workflow.entity import Entity, ModelKey
 from waystate_gateway.cyoda import operations as shared
-from waystate_gateway.cyoda.shapes import envelope
 from waystate_gateway.rpc.handlers import NIL, Body, Call, Fields, InTime, Operations, Spec
 from waystate_projector.queries import Search
 

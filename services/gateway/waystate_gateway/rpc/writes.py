@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Raw
 
 from waystate.messages import commands, ids
+from waystate.worker.protocol import IMPORT
 from waystate.workflow import document
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.errors import Code, Refused
@@ -206,3 +207,13 @@ async def lock_or_unlock(call: Call, body: _Lock) -> AsyncIterator[Fields]:
 async def delete_model(call: Call, body: _OnModel) -> AsyncIterator[Fields]:
     await call.execute(commands.DeleteModel(model=body.model.key))
     yield {}
+
+
+@operations.add(IMPORT, _Import, "WaystateImportWorkflowsResponse", {})
+async def import_workflows(call: Call, body: _Import) -> AsyncIterator[Fields]:
+    data = document.read(body.payload, "payload")
+    yield {
+        "warnings": (
+            await call.execute(commands.ImportWorkflows(model=body.model.key, data=data))
+        ).warnings
+    }

@@ -16,7 +16,7 @@ from waystate.bus import InFlight, Submit
 from waystate.bus.kafka.offsets import Offsets
 from waystate.bus.kafka.polling import consumer_of, poll
 from waystate.bus.kafka.sender import Message, NotSent, Sender
-from waystate.bus.kafka.topics import Topics
+from waystate.bus.kafka.topics import CORRELATION_HEADER, Topics
 from waystate.messages.mail import Mail, Replied
 from waystate.messages.reading import read_command, return_address
 from waystate.messages.replies import Reply
@@ -113,9 +113,13 @@ class Intake:
     async def _reply(self, topic: str, record: ConsumerRecord, reply: Reply) -> None:
         """One try: a reply topic is the sender's, and the receipt keeps the reply for a retry."""
         key = record.key if record.key and len(record.key) <= 1024 else None
+        echoed = [
+            (n, v) for n, v in record.headers if n == CORRELATION_HEADER and len(v or "") <= 1024
+        ]
+        message = Message(key, msgspec.json.encode(reply), headers=echoed[:1])
         try:
             self._topics.check_reply_topic(topic)
-            await self._replier.send(topic, [Message(key, msgspec.json.encode(reply))])
+            await self._replier.send(topic, [message])
         except (NotSent, Refused) as error:
             logger.warning("the reply to %r was not sent: %s", reply.command_id, error)
 

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError
@@ -48,19 +49,22 @@ class Sender:
         }
         self._producer: AIOKafkaProducer | None = None
         self._starting = asyncio.Lock()
+        self._turns = WeakValueDictionary[str, asyncio.Lock]()
         self._retired = Tasks()
 
     async def send(self, topic: str, messages: Iterable[Message]) -> None:
-        """In order. Messages of concurrent calls share a request to the broker."""
-        producer = self._producer
+        """In order, also among calls. Concurrent ones share a request to the broker."""
+        producer = None
         confirmations: list[asyncio.Future[Any]] = []
         try:
             async with asyncio.timeout(_DEADLINE_S):
-                producer = producer or await self._start()
-                for key, value, partition, headers in messages:
-                    confirmations.append(
-                        await producer.send(topic, value, key, partition, headers=list(headers))
-                    )
+                # Calls that wait for a new topic's metadata would otherwise wake in any order.
+                async with self._turns.setdefault(topic, asyncio.Lock()):
+                    producer = self._producer or await self._start()
+                    for key, value, partition, headers in messages:
+                        confirmations.append(
+                            await producer.send(topic, value, key, partition, headers=list(headers))
+                        )
                 while confirmations:
                     await confirmations.pop()
         except MessageSizeTooLargeError:

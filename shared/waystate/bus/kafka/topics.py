@@ -13,6 +13,8 @@ from waystate.workflow.errors import CannotStart, Code, Refused, quote
 # An entity of 10 MiB and its envelope.
 MAX_MESSAGE_BYTES = 12 * 1024 * 1024
 
+CORRELATION_HEADER = "correlation_id"  # a command's comes back on its reply
+
 _PARTITIONS = 8
 _TOPIC_NAME = re.compile(r"(?!__|\.\.?$)[A-Za-z0-9._-]{1,249}")
 _KEPT = {"retention.ms": "-1"}
@@ -26,6 +28,7 @@ class Topics:
     commands: str
     events: str
     dead_letters: str
+    replies: str  # for clients that have no topic of their own
     mail: str
     rosters: str
     engines: str  # the consumer group
@@ -34,7 +37,7 @@ class Topics:
     def under(prefix: str) -> "Topics":
         if not _TOPIC_NAME.fullmatch(prefix) or len(prefix) > 200:
             raise CannotStart(f"the topic prefix {quote(prefix)} is not a Kafka topic name")
-        names = ("commands", "events", "dead-letters", "mail", "rosters", "engines")
+        names = ("commands", "events", "dead-letters", "replies", "mail", "rosters", "engines")
         return Topics(*(f"{prefix}.{name}" for name in names))
 
     def check_reply_topic(self, topic: str) -> None:
@@ -52,6 +55,7 @@ async def create_missing(admin: AIOKafkaAdminClient, topics: Topics) -> None:
         topics.commands: (_PARTITIONS, safe),
         topics.events: (_PARTITIONS, safe | _KEPT),
         topics.dead_letters: (1, safe | _KEPT),
+        topics.replies: (1, _FLEETING),
         topics.mail: (_PARTITIONS, _FLEETING),
         topics.rosters: (1, _FLEETING),
     }

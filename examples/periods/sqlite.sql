@@ -1,0 +1,2 @@
+CREATE TABLE postings (day TEXT NOT NULL, cents INTEGER NOT NULL, approved BOOLEAN NOT NULL);
+CREATE TABLE snapshots (period TEXT PRIMARY KEY, cents INTEGER NOT NULL);

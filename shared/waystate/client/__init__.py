@@ -1,0 +1,1 @@
+"""The client, and the errors and values that it shares with workers."""

@@ -1,0 +1,118 @@
+"""The client for code that is not async. It runs the async one on a thread of its own."""
+
+import asyncio
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, ParamSpec, Self, TypeVar
+
+from waystate.client.client import Client
+from waystate.client.entities import Entities
+from waystate.client.kinds import Kind
+from waystate.client.subscription import Subscription
+from waystate.client.values import Change, D, S
+from waystate.client.writes import Writes
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+class LoopThread:
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="waystate", daemon=True)
+        self._thread.start()
+
+    def wait(self, work: Awaitable[_T]) -> _T:
+        async def awaiting() -> _T:
+            return await work
+
+        future = asyncio.run_coroutine_threadsafe(awaiting(), self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # after Ctrl-C
+
+    def blocking(self, method: Callable[_P, Awaitable[_T]]) -> Callable[_P, _T]:
+        return lambda *args, **kwargs: self.wait(method(*args, **kwargs))
+
+    def close(self) -> None:
+        self.wait(self._loop.shutdown_asyncgens())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+class SyncSubscription(Generic[D, S]):
+    def __init__(self, thread: LoopThread, subscription: Subscription[D, S]) -> None:
+        self._thread = thread
+        self._subscription = subscription
+
+    def __enter__(self) -> Self:
+        self._thread.wait(self._subscription.__aenter__())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._thread.wait(self._subscription.__aexit__())
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Change[D, S]:
+        return self._thread.wait(anext(self._subscription))
+
+
+def _subscribing(
+    thread: LoopThread, subscribe: Callable[_P, Subscription[D, S]]
+) -> Callable[_P, SyncSubscription[D, S]]:
+    return lambda *args, **kwargs: SyncSubscription(thread, subscribe(*args, **kwargs))
+
+
+class SyncEntities(Generic[D, S]):
+    """The methods of `Entities`, without `await`."""
+
+    def __init__(self, thread: LoopThread, entities: Entities[D, S]) -> None:
+        self.create = thread.blocking(entities.create)
+        self.update = thread.blocking(entities.update)
+        self.transition = thread.blocking(entities.transition)
+        self.send = thread.blocking(entities.send)
+        self.modify = thread.blocking(entities.modify)
+        self.modify_if_exists = thread.blocking(entities.modify_if_exists)
+        self.delete = thread.blocking(entities.delete)
+        self.get = thread.blocking(entities.get)
+        self.state = thread.blocking(entities.state)
+        self.validate = thread.blocking(entities.validate)
+        self.available = thread.blocking(entities.available)
+        self.highest_priority = thread.blocking(entities.highest_priority)
+        self.search = thread.blocking(entities.search)
+        self.history = thread.blocking(entities.history)
+        self.subscribe = _subscribing(thread, entities.subscribe)
+
+
+class SyncClient:
+    """Takes the arguments of `Client`, and has its methods without `await`."""
+
+    def __init__(self, url: str | None = None, **options: Any) -> None:
+        self._client = Client(url, **options)
+        self._thread = LoopThread()
+        self.import_workflows = self._thread.blocking(self._client.import_workflows)
+        self.subscribe = _subscribing(self._thread, self._client.subscribe)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._thread.wait(self._client.close())
+        self._thread.close()
+
+    def of(self, kind: Kind[D, S]) -> SyncEntities[D, S]:
+        return SyncEntities(self._thread, self._client.of(kind))
+
+    @contextmanager
+    def transaction(self, *, command_id: str | None = None) -> Iterator[Writes]:
+        writes = Writes()
+        yield writes
+        self._thread.wait(self._client._commit(writes, command_id))

@@ -1,0 +1,99 @@
+"""The client."""
+
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from waystate.client.connection import Connection, Way
+from waystate.client.entities import Entities
+from waystate.client.kinds import Kind, Model
+from waystate.client.subscription import Subscription
+from waystate.client.values import D, Json, S
+from waystate.client.writes import Writes
+from waystate.messages.events import EventFilter
+from waystate.messages.ids import ANONYMOUS, DEFAULT_TENANT
+
+
+class Client:
+    """Over HTTP, given a `url`; straight on Kafka, given `kafka`; or both, to search as well.
+
+    Over HTTP the token says who is calling. A function given as `token` is called for the first
+    request, and again when the token has expired. On Kafka `tenant`, `user` and `roles` say so.
+    What may pass by itself is tried again for `retry_for` seconds.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        *,
+        token: str | Callable[[], str] | None = None,
+        tls_ca: Path | None = None,
+        kafka: str | None = None,
+        topic_prefix: str = "waystate",
+        tenant: str = DEFAULT_TENANT,
+        user: str = ANONYMOUS,
+        roles: Sequence[str] = (),
+        retry_for: float = 30,
+    ) -> None:
+        from waystate.client.http import Http  # a server imports this package, and needs neither
+
+        way: Way
+        if kafka is None:
+            if (tenant, user, tuple(roles)) != (DEFAULT_TENANT, ANONYMOUS, ()):
+                raise TypeError(
+                    "tenant, user and roles are for Kafka; over HTTP the token has them"
+                )
+            way = http = Http(url or "http://127.0.0.1:8080", token, tls_ca)
+            self._connection = Connection(way, http, retry_for)
+        else:
+            from waystate.client.kafka import Kafka
+
+            way = Kafka(kafka, topic_prefix, tenant, user, roles)
+            self._connection = Connection(way, Http(url, token, tls_ca) if url else None, retry_for)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._connection.way.close()
+        if self._connection.http:
+            await self._connection.http.close()
+
+    def of(self, kind: Kind[D, S]) -> Entities[D, S]:
+        """The entities of a `Machine`, or of a `Model`."""
+        return Entities(self._connection, kind)
+
+    async def import_workflows(self, kind: Kind[Any, Any], workflows: Any) -> list[str]:
+        """Takes what a workflow file holds, or a machine's `definition()`. Returns the warnings."""
+        command = {"type": "importWorkflows", "model": kind._key, "data": workflows}
+        return list((await self._connection.execute(command)).get("warnings", ()))
+
+    @asynccontextmanager
+    async def transaction(self, *, command_id: str | None = None) -> AsyncIterator[Writes]:
+        """The writes are sent when the block ends, unless it raised."""
+        writes = Writes()
+        yield writes
+        await self._commit(writes, command_id)
+
+    async def _commit(self, writes: Writes, command_id: str | None) -> None:
+        if writes._commands:
+            await self._connection.execute(
+                {"type": "batch", "commands": writes._commands}, command_id
+            )
+
+    def subscribe(
+        self,
+        *,
+        model: str | None = None,
+        state: str | None = None,
+        transition: str | None = None,
+        effect: str | None = None,
+        after: str | None = None,
+    ) -> Subscription[Json, str]:
+        """Across models. From now, or after a change's `position`, or with "0" from the start."""
+        wanted = EventFilter(model=model, state=state, transition=transition, effect=effect)
+        return Subscription(self._connection, Model(""), wanted, after)

@@ -1,0 +1,244 @@
+"""One model's entities."""
+
+import inspect
+from collections.abc import Awaitable, Callable, Sequence
+from copy import deepcopy
+from enum import Enum
+from typing import Any, Generic
+from urllib.parse import quote
+
+from waystate.client import writes
+from waystate.client.connection import Connection
+from waystate.client.errors import Conflict, Invalid, NotFound, WaystateError
+from waystate.client.kinds import Kind, change_of, entity_of
+from waystate.client.subscription import Subscription
+from waystate.client.values import Available, Change, D, Entity, Json, S, Written
+from waystate.messages.events import EventFilter
+from waystate.workflow import document
+from waystate.workflow.errors import Code, Violation
+
+_EVERYTHING: Json = {"type": "group", "operator": "AND", "conditions": []}
+
+
+class _Stale(WaystateError):
+    pass
+
+
+class Entities(Generic[D, S]):
+    """Each write takes a `command_id`. Under one id it takes effect once, from any process."""
+
+    def __init__(self, connection: Connection, kind: Kind[D, S]) -> None:
+        self._connection = connection
+        self._kind = kind
+
+    async def create(
+        self,
+        data: D,
+        *,
+        state: S | None = None,
+        id: str | None = None,
+        command_id: str | None = None,
+    ) -> Written[S]:
+        return await self._write(writes.creating(self._kind, data, state, id), command_id)
+
+    async def update(
+        self, id: str, data: D, *, if_match: str | None = None, command_id: str | None = None
+    ) -> Written[S]:
+        """Replaces the data."""
+        return await self._write(self._changing(id, data, None, if_match), command_id)
+
+    async def transition(
+        self,
+        id: str,
+        transition: S | str,
+        data: D | None = None,
+        *,
+        if_match: str | None = None,
+        command_id: str | None = None,
+    ) -> Written[S]:
+        """By its name, or for a machine by its target state. Without data, the data stays."""
+        return await self._write(self._changing(id, data, transition, if_match), command_id)
+
+    async def send(
+        self,
+        event: str,
+        data: D | None = None,
+        *,
+        id: str | None = None,
+        command_id: str | None = None,
+    ) -> Written[S]:
+        """The insert, the modify or a transition, by its name."""
+        sent = None if data is None else self._kind._to_json(data)
+        command = {
+            "type": "event",
+            "model": self._kind._key,
+            "name": event,
+            "entityId": id,
+            "data": sent,
+        }
+        return await self._write(command, command_id)
+
+    async def modify(
+        self, id: str, change: Callable[[D], D | Awaitable[D | None] | None]
+    ) -> Written[S]:
+        """Reads, calls `change` and writes, and starts again if another write came between.
+
+        The function changes the data in place or returns new data. If it sets a machine's state
+        field, the write is the transition to that state.
+        """
+
+        async def attempt() -> Written[S]:
+            stored = await self._envelope(id)
+            data = self._kind._from_json(deepcopy(stored["data"]))
+            etag = stored["meta"]["transactionId"]
+            result = change(data)
+            changed = await result if inspect.isawaitable(result) else result
+            sent, transition = self._kind._changed_json(
+                stored["data"], data if changed is None else changed
+            )
+            try:
+                return await self._write(writes.changing(self._kind, id, sent, transition, etag))
+            except Conflict as conflict:
+                raise (
+                    _Stale(str(conflict)) if conflict.code == Code.CONFLICT else conflict
+                ) from None
+
+        try:
+            return await self._connection.retrying(attempt, on=_Stale)
+        except _Stale as stale:
+            raise Conflict(str(stale), Code.CONFLICT) from None
+
+    async def modify_if_exists(
+        self, id: str, change: Callable[[D], D | Awaitable[D | None] | None]
+    ) -> Written[S] | None:
+        try:
+            return await self.modify(id, change)
+        except NotFound:
+            if await self.state(id) is not None:
+                raise  # it is some other entity that is missing
+            return None
+
+    async def delete(
+        self, id: str, *, if_match: str | None = None, command_id: str | None = None
+    ) -> None:
+        await self._connection.execute(writes.deleting(self._kind, id, if_match), command_id)
+
+    async def get(self, id: str) -> Entity[D, S]:
+        return entity_of(self._kind, await self._envelope(id))
+
+    async def state(self, id: str) -> S | None:
+        """None if there is no such entity."""
+        try:
+            return self._kind._state((await self._envelope(id))["meta"]["state"])
+        except NotFound:
+            return None
+
+    async def validate(
+        self, data: D | None = None, *, id: str | None = None, transition: S | str | None = None
+    ) -> list[Violation]:
+        """What a create, or with `id` an update or a transition, would be refused for.
+
+        Nothing is written. A refusal that is not about the data is raised, as for the write.
+        """
+        if id is not None:
+            command = self._changing(id, data, transition, None)
+        elif data is not None and transition is None:
+            command = writes.creating(self._kind, data, None, None)
+        else:
+            raise TypeError("validate takes data for a create, or the id of the entity to change")
+        try:
+            await self._connection.execute(command | {"dryRun": True})
+        except Invalid as invalid:
+            return invalid.violations
+        return []
+
+    async def available(self, id: str) -> list[Available[S]]:
+        """The transitions that this caller may fire and whose conditions hold, by priority."""
+        reply = await self._connection.execute(
+            {"type": "inspect", "model": self._kind._key, "entityId": id, "transitions": True}
+        )
+        found = reply.get("transitions", ())
+        return [
+            Available(one["name"], self._kind._state(one["to"]), one["priority"]) for one in found
+        ]
+
+    async def highest_priority(self, id: str) -> Available[S] | None:
+        return next(iter(await self.available(id)), None)
+
+    async def search(
+        self,
+        condition: Json | None = None,
+        *,
+        state: S | None = None,
+        sort: Sequence[str] = (),
+        limit: int = 1000,
+    ) -> list[Entity[D, S]]:
+        conditions = [condition] if condition else []
+        if state is not None:
+            name = self._kind._state_name(state)
+            conditions.append(
+                {"type": "lifecycle", "field": "state", "operatorType": "EQUALS", "value": name}
+            )
+        key, body = self._kind._key, _EVERYTHING | {"conditions": conditions}
+        path = f"/search/direct/{quote(key.name, safe='')}/{key.version}"
+        found = await self._lines("POST", path, body, {"limit": limit, "sort": sort})
+        return [entity_of(self._kind, envelope) for envelope in found]
+
+    async def history(self, id: str) -> list[Change[D, S]]:
+        """Oldest first."""
+        found = await self._lines(
+            "GET", f"/waystate/entities/{quote(id, safe='')}/history", None, {}
+        )
+        return [change_of(self._kind, event, "") for event in reversed(found)]
+
+    def subscribe(
+        self,
+        *,
+        state: S | None = None,
+        transition: S | str | None = None,
+        effect: str | Enum | None = None,
+        after: str | None = None,
+    ) -> Subscription[D, S]:
+        """From now, or after a change's `position`, or with "0" from the start."""
+        kind = self._kind
+        wanted = EventFilter(
+            model=kind._key.name,
+            model_version=kind._key.version,
+            state=None if state is None else kind._state_name(state),
+            transition=None if transition is None else kind._transition_name(transition),
+            effect=effect.value if isinstance(effect, Enum) else effect,
+        )
+        return Subscription(self._connection, kind, wanted, after)
+
+    def _changing(
+        self, id: str, data: D | None, transition: S | str | None, if_match: str | None
+    ) -> Json:
+        name = None if transition is None else self._kind._transition_name(transition)
+        sent = None if data is None else self._kind._to_json(data)
+        return writes.changing(self._kind, id, sent, name, if_match)
+
+    async def _write(self, command: Json, command_id: str | None = None) -> Written[S]:
+        reply = await self._connection.execute(command, command_id)
+        state = self._kind._state(reply["state"])
+        return Written(reply["entityId"], state, reply["version"], reply["transactionId"])
+
+    async def _envelope(self, id: str) -> Json:
+        connection = self._connection
+        found: Json
+        if http := connection.http:
+            path = f"/entity/{quote(id, safe='')}"
+            found = dict(await connection.retrying(lambda: http.call("GET", path)))
+        else:
+            found = (await connection.execute({"type": "inspect", "entityId": id}))["entity"]
+        key = self._kind._key
+        if found["meta"]["modelKey"] != {"name": key.name, "version": key.version}:
+            raise NotFound(f"entity {id} is not of the model {key}", Code.ENTITY_NOT_FOUND)
+        return found
+
+    async def _lines(self, method: str, path: str, body: Any, query: Json) -> list[Json]:
+        http = self._connection.queries
+
+        async def read() -> list[Json]:
+            return [document.loads(line) async for line in http.lines(method, path, body, query)]
+
+        return await self._connection.retrying(read)

@@ -1,0 +1,124 @@
+"""The client's way over HTTP."""
+
+import asyncio
+import ssl
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from waystate.client.errors import Unavailable, WaystateError, error_of
+from waystate.client.values import Json
+from waystate.messages.events import EventFilter
+from waystate.workflow import document
+from waystate.workflow.errors import Code, Violation
+
+# The server says something on an event stream every 15 s, and answers a write within 120 s.
+_TIMEOUT = httpx.Timeout(130, connect=5)
+
+
+class Http:
+    def __init__(
+        self, url: str, token: str | Callable[[], str] | None, tls_ca: Path | None
+    ) -> None:
+        self._url = url.rstrip("/") if httpx.URL(url).path.strip("/") else f"{url.rstrip('/')}/api"
+        self._token_source = token
+        self._token = token if isinstance(token, str) else None
+        verify = ssl.create_default_context(cafile=tls_ca) if url.startswith("https") else False
+        limits = httpx.Limits(max_connections=None)  # or subscriptions would use them up
+        self._http = httpx.AsyncClient(timeout=_TIMEOUT, verify=verify, limits=limits)
+
+    async def execute(self, command: Json) -> Json:
+        reply: Json = await self.call("POST", "/waystate/commands", command)
+        return reply
+
+    async def call(self, method: str, path: str, body: Any = None) -> Any:
+        async with self._response(method, path, body, {}, {}) as response:
+            return document.loads(await response.aread())
+
+    async def lines(
+        self,
+        method: str,
+        path: str,
+        body: Any = None,
+        query: Mapping[str, Any] | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> AsyncGenerator[bytes, None]:
+        """httpx's own splitting would also break a line at a U+2028 in the data."""
+        async with self._response(method, path, body, query or {}, headers or {}) as response:
+            pending = bytearray()
+            async for chunk in response.aiter_bytes():
+                pending += chunk
+                if b"\n" in chunk:
+                    *whole, pending = pending.split(b"\n")
+                    for line in whole:
+                        yield bytes(line)
+
+    async def events(
+        self, wanted: EventFilter, after: str | None
+    ) -> AsyncGenerator[tuple[str, Json | None], None]:
+        """Positions, each with its event if it has one. The first has none."""
+        headers = {} if after is None else {"Last-Event-ID": after}
+        position, event = "", None
+        async for line in self.lines("GET", "/waystate/events", None, wanted.as_query(), headers):
+            if line.startswith(b"id: "):
+                position = line[4:].decode()
+            elif line.startswith(b"data: "):
+                event = document.loads(line[6:])
+            elif not line:
+                yield position, event
+                event = None
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    @asynccontextmanager
+    async def _response(
+        self,
+        method: str,
+        path: str,
+        body: Any,
+        query: Mapping[str, Any],
+        headers: Mapping[str, str],
+    ) -> AsyncIterator[httpx.Response]:
+        content = None if body is None else document.dumps_exactly(body)
+        for may_renew in (callable(self._token_source), False):
+            if self._token is None and callable(self._token_source):
+                self._token = await asyncio.to_thread(self._token_source)
+            sent = {
+                **headers,
+                **({"Authorization": f"Bearer {self._token}"} if self._token else {}),
+            }
+            try:
+                async with self._http.stream(
+                    method, self._url + path, content=content, params=query, headers=sent
+                ) as response:
+                    if response.status_code == 200:
+                        yield response
+                        return
+                    error = _error(response.status_code, await response.aread())
+            except httpx.TransportError as cause:
+                raise Unavailable(
+                    f"cannot reach {self._url}: {cause!r}", Code.UNAVAILABLE
+                ) from cause
+            if not (may_renew and response.status_code == 401):
+                raise error
+            self._token = None
+
+
+def _error(status: int, body: bytes) -> WaystateError:
+    try:
+        problem = document.loads(body)
+        said = problem["properties"]
+        code, violations = (
+            said["errorCode"],
+            [Violation(**one) for one in said.get("violations", ())],
+        )
+        message = problem["detail"].removeprefix(f"{code}: ")
+        return error_of(code, message, said.get("retryable", False), violations)
+    except (ValueError, KeyError, TypeError):  # from a proxy, perhaps
+        is_passing = status in (429, 502, 503, 504)
+        code = Code.UNAVAILABLE if is_passing else Code.SERVER_ERROR
+        return error_of(code, f"HTTP {status}: {body[:200]!r}", is_passing, ())

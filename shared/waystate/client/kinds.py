@@ -1,0 +1,83 @@
+"""How one model's data and states look in Python and on the wire."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any, Generic
+
+from waystate.client.values import Change, D, Entity, Json, S
+from waystate.workflow.entity import ModelKey
+
+
+class Kind(ABC, Generic[D, S]):
+    _key: ModelKey
+
+    @abstractmethod
+    def _to_json(self, data: D) -> Json: ...
+
+    @abstractmethod
+    def _from_json(self, data: Json) -> D: ...
+
+    @abstractmethod
+    def _state(self, name: str) -> S: ...
+
+    @abstractmethod
+    def _state_name(self, state: S) -> str: ...
+
+    @abstractmethod
+    def _transition_name(self, transition: S | str) -> str: ...
+
+    def _changed_json(self, stored: Json, data: D) -> tuple[Json, str | None]:
+        """Data that was loaded from `stored` and changed, and the transition that it asks for."""
+        return self._to_json(data), None
+
+
+class Model(Kind[Json, str]):
+    """A model that is defined in JSON. Its data are dicts, and its states strings."""
+
+    def __init__(self, name: str, version: int = 1) -> None:
+        self._key = ModelKey(name, version)
+
+    def _to_json(self, data: Json) -> Json:
+        return data
+
+    def _from_json(self, data: Json) -> Json:
+        return data
+
+    def _state(self, name: str) -> str:
+        return name
+
+    def _state_name(self, state: str) -> str:
+        return state
+
+    def _transition_name(self, transition: str) -> str:
+        return transition
+
+
+def entity_of(kind: Kind[D, S], envelope: Mapping[str, Any]) -> Entity[D, S]:
+    meta = envelope["meta"]
+    return Entity(
+        meta["id"],
+        kind._state(meta["state"]),
+        kind._from_json(envelope["data"]),
+        meta["transactionId"],
+        datetime.fromisoformat(meta["creationDate"]),
+        datetime.fromisoformat(meta["lastUpdateTime"]),
+    )
+
+
+def change_of(kind: Kind[D, S], event: Mapping[str, Any], position: str) -> Change[D, S]:
+    said = event["data"]
+    return Change(
+        entity_id=said["entityId"],
+        model=said["model"]["name"],
+        version=said["version"],
+        time=datetime.fromisoformat(event["time"]),
+        transaction_id=said["transactionId"],
+        source=None if said["from"] is None else kind._state(said["from"]),
+        state=None if said["to"] is None else kind._state(said["to"]),
+        transitions=[move["name"] for move in said["transitions"]],
+        effects=said["effects"],
+        data=None if said["entity"] is None else kind._from_json(said["entity"]),
+        position=position,
+    )

@@ -1,0 +1,58 @@
+"""What the client gives back."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Generic, TypeVar
+
+D = TypeVar("D")
+S = TypeVar("S")
+
+
+@dataclass(frozen=True, slots=True)
+class Entity(Generic[D, S]):
+    id: str
+    state: S
+    data: D
+    etag: str
+    created: datetime
+    updated: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class Written(Generic[S]):
+    """Where a write left its entity, after any automated transitions."""
+
+    id: str
+    state: S
+    version: int
+    etag: str
+
+
+@dataclass(frozen=True, slots=True)
+class Available(Generic[S]):
+    """A transition that can be fired now."""
+
+    name: str
+    to: S
+    priority: int
+
+
+@dataclass(frozen=True, slots=True)
+class Change(Generic[D, S]):
+    """One change of an entity. `source` is None for a create; `state` and `data` for a delete."""
+
+    entity_id: str
+    model: str
+    version: int
+    time: datetime
+    transaction_id: str
+    source: S | None
+    state: S | None
+    transitions: list[str]
+    effects: list[str]
+    data: D | None
+    position: str
+    """For `subscribe(after=…)`. Empty in a history."""
+
+
+Json = dict[str, Any]

@@ -1,0 +1,72 @@
+"""Writes that are collected first, and then commit together."""
+
+from typing import Any
+
+from waystate.client.kinds import Kind
+from waystate.client.values import D, Json, S
+from waystate.messages.ids import new_id
+
+
+class Writes:
+    """Each runs its own entity's workflow. They commit in one transaction, or none does."""
+
+    def __init__(self) -> None:
+        self._commands: list[Json] = []
+
+    def create(
+        self, kind: Kind[D, S], data: D, *, state: S | None = None, id: str | None = None
+    ) -> str:
+        """Returns the id that the entity will have."""
+        entity_id = id or new_id()
+        self._commands.append(creating(kind, data, state, entity_id))
+        return entity_id
+
+    def update(self, kind: Kind[D, S], id: str, data: D, *, if_match: str | None = None) -> None:
+        self._commands.append(changing(kind, id, kind._to_json(data), None, if_match))
+
+    def transition(
+        self,
+        kind: Kind[D, S],
+        id: str,
+        transition: S | str,
+        data: D | None = None,
+        *,
+        if_match: str | None = None,
+    ) -> None:
+        sent = None if data is None else kind._to_json(data)
+        self._commands.append(changing(kind, id, sent, kind._transition_name(transition), if_match))
+
+    def delete(self, kind: Kind[D, S], id: str, *, if_match: str | None = None) -> None:
+        self._commands.append(deleting(kind, id, if_match))
+
+
+def creating(kind: Kind[D, S], data: D, state: S | None, entity_id: str | None) -> Json:
+    named = None if state is None else kind._state_name(state)
+    return _command(
+        "create", model=kind._key, entityId=entity_id, state=named, data=kind._to_json(data)
+    )
+
+
+def changing(
+    kind: Kind[D, S],
+    entity_id: str,
+    data: Json | None,
+    transition: str | None,
+    if_match: str | None,
+) -> Json:
+    return _command(
+        "transition" if data is None else "update",
+        model=kind._key,
+        entityId=entity_id,
+        transition=transition,
+        ifMatch=if_match,
+        data=data,
+    )
+
+
+def deleting(kind: Kind[D, S], entity_id: str, if_match: str | None) -> Json:
+    return _command("delete", model=kind._key, entityId=entity_id, ifMatch=if_match)
+
+
+def _command(kind: str, **fields: Any) -> Json:
+    return {"type": kind} | {name: value for name, value in fields.items() if value is not None}

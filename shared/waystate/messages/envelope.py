@@ -1,0 +1,37 @@
+"""An entity as every read gives it: Cyoda's envelope."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from waystate.workflow import times
+from waystate.workflow.entity import Entity, ModelKey
+
+
+class EntityMeta(Struct, kw_only=True, omit_defaults=True, rename="camel"):
+    id: str
+    model_key: ModelKey | None = None
+    state: str
+    creation_date: str
+    last_update_time: str
+    transaction_id: str
+    transition_for_latest_save: str
+
+
+class Envelope(Struct):
+    type: Literal["ENTITY"]
+    data: Any
+    meta: EntityMeta
+
+
+def envelope(entity: Entity, *, with_model: bool = False) -> Envelope:
+    meta = EntityMeta(
+        id=entity.id,
+        model_key=entity.model if with_model else None,
+        state=entity.state,
+        creation_date=times.to_text(entity.created),
+        last_update_time=times.to_text(entity.updated),
+        transaction_id=entity.transaction_id,
+        transition_for_latest_save=entity.last_transition,
+    )
+    return Envelope("ENTITY", entity.data, meta)

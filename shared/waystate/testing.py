@@ -1,0 +1,73 @@
+"""For users' tests: a real embedded Waystate, and a clock that the test moves.
+
+With Waystate installed, pytest has the fixture `waystate`.
+"""
+
+from collections.abc import Iterator
+from contextlib import AsyncExitStack
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from waystate.client.blocking import LoopThread, SyncClient, SyncEntities
+from waystate.machine.machine import E, Machine
+from waystate.machine.shape import M
+from waystate.worker.functions import Worker
+from waystate.workflow import times
+
+__all__ = ["Waystate"]
+
+
+class Waystate:
+    """A server on a thread of its own, on SQLite in `folder`. Its clock stands still."""
+
+    def __init__(self, folder: Path) -> None:
+        from waystate_cli.assembly import assembled  # the one place that wires a server
+        from waystate_cli.settings import Settings
+
+        settings = Settings(data=folder, http_port=0, grpc_port=None, dispatch_wait_s=0)
+        self._now = times.now()
+        self._thread, self._stack = LoopThread(), AsyncExitStack()
+        self._server = self._thread.wait(
+            self._stack.enter_async_context(assembled(settings, clock=lambda: self._now))
+        )
+        self.url = f"http://{self._server.http}"
+        self.database = folder / "log.db"
+        """The SQLite file in which an application's own tables stand."""
+        self.client = SyncClient(self.url, retry_for=0)
+
+    def deploy(self, machine: Machine[M, E]) -> SyncEntities[M, E]:
+        """As `serve --app` does. Returns its entities."""
+        self.add_worker(machine.worker)
+        return self.client.of(machine)
+
+    def add_worker(self, worker: Worker) -> None:
+        self._thread.wait(self._server.deploy(worker))
+
+    @property
+    def now(self) -> datetime:
+        return times.moment_of(self._now)
+
+    def advance(self, duration: timedelta) -> None:
+        """Returns when each timer that comes due on the way has fired, at its own time."""
+        if duration < timedelta(0):
+            raise ValueError("the clock cannot go back")
+        end, timers = self._now + duration // timedelta(microseconds=1), self._server.timers
+        assert timers is not None
+        while (due := self._thread.wait(timers.settle())) is not None and due <= end:
+            self._now = max(self._now, due)
+        self._now = end
+
+    def close(self) -> None:
+        self.client.close()
+        self._thread.wait(self._stack.aclose())
+        self._thread.close()
+
+
+@pytest.fixture
+def waystate(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Waystate]:
+    """A fresh one for each test."""
+    server = Waystate(tmp_path_factory.mktemp("waystate"))
+    yield server
+    server.close()

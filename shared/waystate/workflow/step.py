@@ -1,0 +1,115 @@
+"""One step of a run: an insert, a modify or a transition, with the entry to its target state.
+
+The order is: `set`, processors marked beforeValidation, all validators, the other processors.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from waystate.workflow import rules
+from waystate.workflow.calls import NO_DATA, Answer
+from waystate.workflow.definition import ASYNC_NEW_TX, SCHEDULED, Processor, Request, Rules
+from waystate.workflow.draft import Draft, Steps, call_failed
+from waystate.workflow.entity import Timer
+from waystate.workflow.errors import Failure, Refused, Violation, quote
+from waystate.workflow.records import EventType
+
+
+class DryRunEnds(Exception):
+    """The step is valid, and what comes after it depends on processors that a dry run skips."""
+
+
+def take(draft: Draft, parts: Sequence[Rules], objections: list[Violation] | None) -> Steps[None]:
+    """Ends in `draft.target`. `objections` are those of `protect`, or None in the cascade."""
+    workflow, facts, violations = draft.workflow, draft.facts, objections or []
+    mirror(draft)
+    if busy := [part for part in parts if not part.does_nothing]:
+        for part in busy:
+            rules.assign(facts, part.assignments)
+        yield from _process(
+            draft, [p for part in busy for p in part.processors if p.before_validation]
+        )
+    if objections is not None and workflow.json_schema is not None:
+        violations += rules.schema_violations(workflow.schema_validator, facts.data)
+    if busy or violations:
+        yield from _validate(draft, busy, violations)
+        processors = [p for part in busy for p in part.processors if not p.before_validation]
+        if processors and draft.context.dry_run:
+            raise DryRunEnds
+        yield from _process(draft, processors)
+        draft.effects += (effect for part in busy for effect in part.effects)
+
+
+def mirror(draft: Draft) -> None:
+    field = draft.workflow.state_field
+    if field and field.look_up(draft.facts.variable("data"))[1] != draft.target:
+        draft.facts.assign(field, draft.target)
+
+
+def invalid(draft: Draft, violations: Sequence[Violation], troubles: Sequence[str] = ()) -> Refused:
+    failure = Failure.invalid(violations)
+    draft.note(EventType.VALIDATION_FAILED, "; ".join([failure.message, *troubles]))
+    return Refused.by(failure)
+
+
+def protect(draft: Draft, requests: Sequence[Request], target: str) -> list[Violation]:
+    """Undoes what the client may not set, before any criterion sees it."""
+    workflow, facts, violations = draft.workflow, draft.facts, []
+    if field := workflow.state_field:
+        sent = field.look_up(facts.variable("data"))[1]
+        stored = field.look_up(facts.variable("old"))[1]
+        if sent not in (None, stored, facts.state, target):
+            violations.append(Violation(field.name, "changes only by a transition to that state"))
+    excluded = [field for request in requests for field in request.excluded_fields]
+    if excluded or workflow.excluded_fields:
+        violations += rules.protect(facts, dict.fromkeys([*workflow.excluded_fields, *excluded]))
+    return violations
+
+
+def _validate(draft: Draft, parts: Sequence[Rules], violations: list[Violation]) -> Steps[None]:
+    troubles: list[str] = []
+    for validator in (validator for part in parts for validator in part.validators):
+        objections: list[Violation] = []
+        if not (yield from draft.holds(validator.condition, objections)):
+            violations += objections or [Violation(validator.field, validator.message)]
+            troubles += filter(None, [draft.facts.trouble])
+    if violations:
+        raise invalid(draft, list(dict.fromkeys(violations)), troubles)
+
+
+def _process(draft: Draft, processors: Sequence[Processor]) -> Steps[None]:
+    if processors:
+        names = ", ".join(quote(processor.name) for processor in processors)
+        draft.note(EventType.PAUSE_FOR_PROCESSING, f"Paused for processors: {names}")
+    for processor in processors:
+        if processor.type == SCHEDULED:
+            _arm(draft, processor.config.transition or "", processor.config.delay_ms or 0)
+            answer = Answer()
+        else:
+            answer = yield from draft.call(processor.callee)
+        _take_answer(draft, processor, answer)
+
+
+def _take_answer(draft: Draft, processor: Processor, answer: Answer) -> None:
+    mode = processor.execution_mode or "SYNC"
+    result: dict[str, Any] = {"success": answer.error is None, "mode": mode}
+    if answer.error:
+        result["error"] = answer.error.message
+    details = f"Processor {quote(processor.name)} {'failed' if answer.error else 'completed'}"
+    draft.note(EventType.STATE_PROCESS_RESULT, details, result)
+    if mode == ASYNC_NEW_TX:
+        return
+    if answer.error:
+        details = f"Processor failed for transition {quote(draft.step_name or '')}"
+        draft.note(EventType.STATE_PROCESS_RESULT, details, {"success": False})
+        raise call_failed(processor.callee, answer.error)
+    if answer.data != NO_DATA:
+        draft.facts.replace_data(answer.data)
+        mirror(draft)
+    if answer.writes != NO_DATA:
+        draft.writes.append(answer.writes)
+
+
+def _arm(draft: Draft, transition: str, delay_ms: int) -> None:
+    others = (timer for timer in draft.timers if timer.transition != transition)
+    draft.timers = (*others, Timer(transition, draft.context.clock() + delay_ms * 1000))

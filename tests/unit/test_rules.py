@@ -1,0 +1,175 @@
+"""What a definition can say beyond Cyoda's keys."""
+
+import json
+
+import pytest
+from msgspec import Raw
+
+from tests.support.definitions import (
+    auto,
+    expression,
+    function,
+    manual,
+    processor,
+    validator,
+    workflow,
+)
+from tests.unit.runner import Runner
+from waystate.workflow import document
+from waystate.workflow.calls import Answer
+from waystate.workflow.errors import Code, Failure, Refused, Violation
+from waystate.workflow.exporting import export
+from waystate.workflow.importing import read_import
+
+
+def data_of(record):
+    return json.loads(bytes(record.entity.data))
+
+
+def objections(record):
+    assert record.error.code is Code.VALIDATION_FAILED
+    return [(violation.field, violation.message) for violation in record.error.violations]
+
+
+def with_state(flow, name, **keys):
+    return flow | {"states": flow["states"] | {name: flow["states"][name] | keys}}
+
+
+def test_the_state_field_chooses_the_start_and_then_only_follows():
+    flow = workflow(A=[manual("GO", "B")], B=[manual("ON", "C")])
+    runner = Runner(flow | {"initialStates": ["A", "B"], "stateField": "meta.status"})
+    assert runner.create(meta={"status": "B"}).entity.state == "B"
+    assert "cannot start in" in objections(runner.create(meta={"status": "C"}))[0][1]
+    created = runner.create()
+    assert data_of(created) == {"meta": {"status": "A"}}
+    assert objections(runner.update(created.entity, meta={"status": "B"}))[0][0] == "meta.status"
+    moved = runner.update(created.entity, "GO", meta={"status": "A"})
+    assert data_of(moved) == {"meta": {"status": "B"}}
+
+
+def test_an_immutable_state_refuses_updates_and_not_transitions():
+    runner = Runner(with_state(workflow(A=[manual("GO", "B")]), "A", mutable=False))
+    entity = runner.create().entity
+    assert objections(runner.update(entity, n=1)) == [(None, 'it cannot be modified in state "A"')]
+    assert data_of(runner.update(entity, "GO", n=1)) == {"n": 1}
+
+
+def test_an_excluded_field_keeps_its_value_unless_the_server_sets_it():
+    flow = workflow(A=[manual("GO", "B", processor("p"), criterion=expression("data.by == 'u'"))])
+    flow |= {"excludedFields": ["by"], "insert": {"set": {"by": "user.id"}}}
+    runner = Runner(flow, p=Answer(data=Raw('{"by": "p"}')))
+    assert objections(runner.create(by="me")) == [("by", "cannot be set by a client")]
+    entity = runner.create().entity
+    assert data_of(runner.update(entity, n=1)) == {"n": 1, "by": "u"}
+    assert data_of(runner.update(entity, by="u")) == {"by": "u"}
+    assert objections(runner.update(entity, by=None)) == [("by", "cannot be set by a client")]
+    assert data_of(runner.update(entity, "GO")) == {"by": "p"}
+
+
+def test_a_condition_hides_a_transition_and_a_validator_does_not():
+    checks = [validator("data.a > 0", "a", "too low"), validator("data.b > 0", "b")]
+    flow = workflow(
+        A=[
+            manual("HIDDEN", "B", criterion=expression("data.a > 0")),
+            manual("CHECKED", "B", processor("p"), validators=checks),
+        ]
+    )
+    runner = Runner(with_state(flow, "B", validators=[{"condition": function("f")}]))
+    runner.answers["f"] = Answer(error=Failure.invalid([Violation("c", "says the worker")]))
+    entity = runner.create(a=0).entity
+    assert runner.available(entity) == ["CHECKED"]
+    assert runner.update(entity, "HIDDEN", a=0).error.code is Code.WORKFLOW_FAILED
+    refusal = runner.update(entity, "CHECKED", a=0)
+    assert objections(refusal) == [
+        ("a", "too low"),
+        ("b", "is not valid"),
+        ("c", "says the worker"),
+    ]
+    assert '"data.b > 0" has no value' in refusal.events[-1].details
+    assert [call.callee.name for call in runner.calls] == ["f"]
+
+
+def test_shared_transitions_priorities_and_effects():
+    flow = workflow(A=[auto("LOW", "B"), auto("HIGH", "C", priority=1, effects=["x"])])
+    flow["transitions"] = [manual("BACK", "A") | {"from": ["B", "C"]}]
+    runner = Runner(with_state(flow, "C", effects=["y"]))
+    created = runner.create()
+    assert (created.entity.state, created.effects) == ("C", ("x", "y"))
+    assert [move.name for move in runner.update(created.entity, "BACK").moves] == ["BACK", "HIGH"]
+
+
+def test_a_caller_needs_one_of_the_roles():
+    flow = workflow(A=[manual("GO", "B", roles=["boss", "deputy"])]) | {"modify": {"roles": ["x"]}}
+    runner = Runner(flow)
+    entity = runner.create().entity
+    assert runner.available(entity) == []
+    assert runner.update(entity).error.code is Code.FORBIDDEN
+    assert 'needs the role "boss" or "deputy"' in runner.update(entity, "GO").error.message
+    runner.context.roles = ("deputy",)
+    assert runner.available(entity) == ["GO"]
+    assert runner.update(entity, "GO").entity.state == "B"
+
+
+def test_assignments_see_the_data_as_it_was_before_any_of_them():
+    runner = Runner(workflow(A=[]) | {"insert": {"set": {"a": "data.b", "b": "data.a + 1"}}})
+    assert data_of(runner.create(a=1, b=5)) == {"a": 5, "b": 2}
+    assert '"data.a + 1" has no value' in runner.create().error.message
+
+
+def imported(flow):
+    return read_import(document.read(json.dumps(flow).encode(), "it")).workflows[0]
+
+
+def test_every_key_survives_export_and_import():
+    rules = {"set": {"at": "now"}, "validators": [validator("data.n > 0", "n")], "effects": ["e"]}
+    request = rules | {"roles": ["r"], "excludedFields": ["x"]}
+    hook = {
+        "type": "EXTERNAL",
+        "name": "p",
+        "beforeValidation": True,
+        "config": {"attachOld": True},
+    }
+    shared = {"name": "GO", "from": ["A", "B"], "next": "B", "manual": True, "priority": -2}
+    flow = {
+        "name": "flow",
+        "initialStates": ["B", "A"],
+        "stateField": "status",
+        "excludedFields": ["by"],
+        "schema": {"properties": {"n": {"minimum": 0.5}}},
+        "insert": request | {"name": "NEW", "processors": [hook]},
+        "modify": request | {"name": "EDIT"},
+        "states": {"A": rules | {"mutable": False, "insert": request}, "B": {}},
+        "transitions": [shared | request | {"criterion": expression("true")}],
+    }
+    exported = json.loads(document.dumps(export(imported(flow))))
+    assert json.loads(document.dumps(export(imported(exported)))) == exported
+
+    def has_all(found, sent):
+        if isinstance(sent, dict):
+            return all(has_all(found[key], value) for key, value in sent.items())
+        if isinstance(sent, list):
+            return all(has_all(*pair) for pair in zip(found, sent, strict=True))
+        return found == sent
+
+    assert has_all(exported, flow)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"initialStates": ["Z"]}, '"Z"'),
+        ({"transitions": [manual("X", "A") | {"from": ["Z"]}]}, '"Z"'),
+        ({"transitions": [manual("GO", "A") | {"from": ["A"]}]}, '"GO"'),
+        ({"transitions": [auto("X", "A") | {"from": ["A"]}]}, "loop"),
+        ({"modify": {"name": "GO"}}, '"GO"'),
+        ({"insert": {"set": {"a": "nw"}}}, 'insert.set.a: unknown name "nw"'),
+        ({"insert": {"validators": [validator("1 +")]}}, "insert.validators[0].condition"),
+        ({"excludedFields": ["lines[0]"]}, "must name a field"),
+        ({"schema": {"type": "thing"}}, "JSON Schema"),
+        ({"schema": {"$ref": "file:///nowhere.json"}}, "JSON Schema"),
+    ],
+)
+def test_an_import_names_the_mistake(keys, cause):
+    with pytest.raises(Refused) as refusal:
+        imported(workflow(A=[manual("GO", "B")]) | keys)
+    assert cause in str(refusal.value)

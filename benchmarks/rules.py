@@ -35,8 +35,8 @@ def _define(client: httpx.Client, model: str, rules: tuple[str, ...]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--seconds", type=int, default=2)
     options = parser.parse_args()
     order = (_HERE / "order.json").read_text().strip()
     with servers.embedded() as server, httpx.Client(base_url=server.url, timeout=120) as client:

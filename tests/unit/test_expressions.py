@@ -3,7 +3,7 @@ import re
 from decimal import Decimal
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import Raw
 
@@ -26,8 +26,9 @@ def facts(data=DATA, old='{"n": 2}'):
         "data.n == 3 && data.n > old.n",
         "data.n == 3.0 && data.price < 1 && data.n > 2.5",
         "data.n * data.price > 0.29",
-        "data.missing == null && !has(data.other) && has(data.name)",
-        "data.none == null",
+        "data.missing == null && !has(data.missing) && has(data.name)",
+        "data.none == null && has(data.none) && has(data.customer.country)",
+        "data.lines.all(data, data.q > 1) && size(data) > data.n",
         "data['a b'] == 1 && 'name' in data",
         "data.customer.country in ['NL', 'BE']",
         "data.lines.all(line, line.q > 1) && data.lines.exists(line, line.q == data.n + 2)",
@@ -61,7 +62,7 @@ def test_values(text, value):
 
 
 def test_old_is_null_for_an_insert():
-    assert Expression("old == null || data.n > old.n").holds(facts(old="null"))
+    assert Expression("old == null && old.n == null && !has(old.n)").holds(facts(old="null"))
 
 
 @pytest.mark.parametrize(
@@ -109,3 +110,50 @@ def test_work_is_bounded_by_the_data_too():
 def test_data_is_never_read_as_code(text, number):
     found = Expression("[data.text, data.n]").value(facts(json.dumps({"text": text, "n": number})))
     assert found == [text, number]
+
+
+VALUES = [None, True, False, 0, 1, -1, 2**53 + 1, 1.0, 0.1, 1e300, "", "1", "a", "ab", "é", "\uffff", "😀",
+          [], [1, 0.1], ["a", None], [True], [{"x": 1}, {"x": "a"}], {}, {"x": 1}, {"x": None}]  # fmt: skip
+TERMS = st.sampled_from(
+    ["data.a", "data.b", "data.a", "data.b", "data.a.x", "old.a", "e", "e.x", "has(data.a)", "state", "user.id", "user.roles", "now", "null", "true", "false", "1", "0", "1.0", "0.1", "9007199254740992.0", "'a'", "''", '"é"', "[1,'a']", "[null]", "[]"]
+)
+
+
+def _conditions(inner):
+    forms = ["!({0})", "!{0} == {1}", "{0} && {1}", "{0} || {1}", "({0}) == ({1})"]
+    forms += ["data.a.all(e, {0})", "data.b.exists(e, {0})"]
+    return st.builds(str.format, st.sampled_from(forms), inner, inner)
+
+
+COMPARISONS = st.builds(
+    str.format,
+    st.sampled_from(
+        [f"{{0}} {relation} {{1}}" for relation in ("==", "!=", "<", "<=", ">", ">=", "in")]
+        + ["({0}).startsWith({1})", "({0}).endsWith({1})", "({0}).contains({1})", "{0}"]
+    ),
+    TERMS,
+    TERMS,
+)
+
+
+@settings(max_examples=150)
+@given(st.recursive(COMPARISONS, _conditions, max_leaves=3), st.randoms(use_true_random=False))
+def test_the_shortcut_agrees_with_the_library(text, dice):
+    def outcome(expression, data):
+        try:
+            return expression.holds(facts(data))
+        except (NoValue, Refused) as error:
+            return type(error)
+
+    text = f"[1].all(e, {text})" if re.search(r"\be\b", text) and "(e," not in text else text
+    with_shortcut, without = Expression(text), Expression(text)
+    without._shortcut = None
+    for a in VALUES:
+        data = json.dumps({"a": a, "b": dice.choice([a, *VALUES])})
+        assert outcome(with_shortcut, data) == outcome(without, data), data
+
+
+def test_ordinary_rules_take_the_shortcut():
+    rule = Expression("data.n != old.n && state in ['NEW'] && data.lines.all(line, line.q > 0)")
+    rule._program = None
+    assert rule.holds(facts())

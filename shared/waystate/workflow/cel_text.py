@@ -5,15 +5,15 @@ The library has no limit on work and shows no syntax tree, so this goes by the t
 
 import re
 from dataclasses import dataclass, field
+from enum import Enum
+from itertools import starmap
+from typing import NamedTuple
 
 MAX_LENGTH = 2000
 MAX_NESTING = 16
 MAX_MACROS = 8
 
 DOCUMENTS = ("data", "old")
-WHOLE = "*"  # in place of a field's name: the document is used as a whole
-
-Reads = set[tuple[str, str]]  # of (document, field)
 
 _TOKEN = re.compile(
     r"""\s+ | //[^\n]*
@@ -28,6 +28,25 @@ _TOKEN = re.compile(
 _MACROS = ("all", "exists", "exists_one", "existsOne", "map", "filter")
 
 
+class Part(Enum):
+    WHOLE = "whole"
+    FIELD = "field"
+    PRESENCE = "has"
+
+
+class Read(NamedTuple):
+    """`data`, `data.x` or `has(data.x)`. Each becomes a variable of its own for the library, as
+    handing it values is the main cost of an evaluation."""
+
+    document: str
+    part: Part
+    field: str = ""
+
+    @property
+    def variable(self) -> str:
+        return f"_{self.document}_{self.part.value}_{self.field}"
+
+
 @dataclass(slots=True)
 class _Macro:
     variable: str
@@ -39,23 +58,25 @@ class _Macro:
 @dataclass(slots=True)
 class Outline:
     tokens: list[str]
-    reads: Reads = field(default_factory=set)
-    reads_in_loops: Reads = field(default_factory=set)
-    tested: Reads = field(default_factory=set)  # with has()
+    reads: set[Read] = field(default_factory=set)
+    reads_in_loops: set[Read] = field(default_factory=set)
     loop_variables: set[str] = field(default_factory=set)
     loop_depth: int = 0
     growth: int = 1  # how many copies of its input the expression can build
+    _replaced: dict[int, str] = field(default_factory=dict)
 
-    def text(self, *, as_doubles: bool = False) -> str:
+    def rewritten(self, *, as_doubles: bool = False) -> list[str]:
         """For the library. With `as_doubles`, whole numbers other than indexes get a point."""
 
         def written(at: int, token: str) -> str:
             if token == "matches" and self.token_at(at + 1) == "(":
                 return "re2Matches"
             is_index = self.token_at(at - 1) == "[" and self.token_at(at + 1) == "]"
-            return f"{token}.0" if as_doubles and token.isdecimal() and not is_index else token
+            if as_doubles and token.isdecimal() and not is_index:
+                return f"{token}.0"
+            return self._replaced.get(at, token)
 
-        return " ".join(written(at, token) for at, token in enumerate(self.tokens))
+        return list(filter(None, starmap(written, enumerate(self.tokens))))
 
     def copied_path(self) -> tuple[str, ...] | None:
         """The names, if the expression is no more than `data.a.b`."""
@@ -67,6 +88,21 @@ class Outline:
 
     def token_at(self, at: int) -> str:
         return self.tokens[at] if 0 <= at < len(self.tokens) else ""
+
+    def note_read(self, at: int, *, in_a_loop: bool) -> None:
+        before_has, has, bracket, document, dot, name, after = map(
+            self.token_at, range(at - 3, at + 4)
+        )
+        if dot != "." or after == "(":
+            read, first, last = Read(document, Part.WHOLE), at, at
+        elif (has, bracket, after) == ("has", "(", ")") and before_has != ".":
+            read, first, last = Read(document, Part.PRESENCE, name), at - 2, at + 3
+        else:
+            read, first, last = Read(document, Part.FIELD, name), at, at + 2
+        self._replaced |= dict.fromkeys(range(first, last), "") | {last: read.variable}
+        self.reads.add(read)
+        if in_a_loop:
+            self.reads_in_loops.add(read)
 
 
 def outline_of(source: str) -> Outline:
@@ -95,21 +131,10 @@ def outline_of(source: str) -> Outline:
         elif not is_member:
             for loop in loops:
                 loop.uses += token == loop.variable
-            if token in DOCUMENTS:
-                _note_read(outline, at, in_a_loop=bool(loops))
+            if token in DOCUMENTS and all(loop.variable != token for loop in loops):
+                outline.note_read(at, in_a_loop=bool(loops))
         if depth > MAX_NESTING or macros > MAX_MACROS:
             raise ValueError(
                 f"an expression may nest brackets {MAX_NESTING} deep and use {MAX_MACROS} macros"
             )
     return outline
-
-
-def _note_read(outline: Outline, at: int, *, in_a_loop: bool) -> None:
-    token_at = outline.token_at
-    names_a_field = token_at(at + 1) == "." and token_at(at + 3) != "("
-    read = (token_at(at), token_at(at + 2) if names_a_field else WHOLE)
-    outline.reads.add(read)
-    if in_a_loop:
-        outline.reads_in_loops.add(read)
-    if (token_at(at - 2), token_at(at - 1)) == ("has", "("):
-        outline.tested.add(read)

@@ -96,6 +96,13 @@ class Facts:
                 return times.moment_of(self.now)
         return self.state
 
+    def satisfy(self, expression: Expression) -> bool:
+        try:
+            return expression.holds(self)
+        except NoValue as error:
+            self.trouble = f"{quote(expression.source)} has no value: {error}"
+            return False
+
     def values(self, subject: paths.Path | Lifecycle) -> list[Any]:
         if subject is Lifecycle.STATE:
             return [self.state or None]
@@ -111,11 +118,7 @@ def evaluate(condition: Condition, facts: Facts, ask: Ask) -> Generator[Call, An
     if isinstance(condition, Comparison):
         return any(map(condition.test, facts.values(condition.subject)))
     if isinstance(condition, Expression):
-        try:
-            return condition.holds(facts)
-        except NoValue as error:
-            facts.trouble = f"{quote(condition.source)} has no value: {error}"
-            return False
+        return facts.satisfy(condition)
     if isinstance(condition, Not):
         return not (yield from evaluate(condition.condition, facts, ask))
     if isinstance(condition, Callee):

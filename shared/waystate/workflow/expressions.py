@@ -2,7 +2,6 @@
 
 import math
 from base64 import b64encode
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -10,7 +9,8 @@ from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 from waystate.workflow import operators, paths, times
-from waystate.workflow.cel_text import DOCUMENTS, WHOLE, Reads, outline_of
+from waystate.workflow.cel_shortcut import Unsure, shortcut_for
+from waystate.workflow.cel_text import DOCUMENTS, Outline, Part, outline_of
 from waystate.workflow.errors import Code, Refused, quote, shorten
 
 VARIABLES = (*DOCUMENTS, "state", "user", "now")
@@ -49,26 +49,37 @@ class Expression:
         """Raises ValueError."""
         self.source = source
         self._outline = outline = outline_of(source)
-        _compile(source)  # so that a syntax error speaks of the text as it was written
-        self._program = _compile(outline.text())
-        named, called = self._program.variables(), self._program.functions()
+        written = _compile(source)  # so that an error speaks of the text as it was written
+        named = written.variables()
         for name in set(named) - {*VARIABLES, *_TYPE_NAMES, *outline.loop_variables}:
             raise ValueError(f"unknown name {quote(name)}; there are {', '.join(VARIABLES)}")
+        self._program = _compile(" ".join(outline.rewritten()))
+        self._shortcut = shortcut_for(outline.rewritten())
+        called = self._program.functions()
         for name in set(called) - _FUNCTIONS:
             if name[0].isalpha():
                 raise ValueError(f"unknown function {quote(name)}")
+        self._reads = [(read.variable, *read) for read in outline.reads]
+        self._read_in_loops = {read.variable for read in outline.reads_in_loops}
         self._others = [name for name in named if name in VARIABLES and name not in DOCUMENTS]
         self._functions = {"re2Matches": _matches} if "re2Matches" in called else {}
         self._copied = outline.copied_path()
-        self._check_cost(_Sizes(), {})
+        if _cost(outline, 0, 0, 0) > _BUDGET:
+            raise ValueError("the expression could take too long")
 
     @property
     def fields(self) -> set[str]:
         """The top-level fields of the data that it names."""
-        return {name for _, name in self._outline.reads if name != WHOLE}
+        return {read.field for read in self._outline.reads if read.field}
 
     def holds(self, scope: Scope) -> bool:
-        result = self._evaluate(scope)
+        variables = self._variables(scope)
+        try:
+            result = self._shortcut(variables) if self._shortcut else None
+        except Unsure:
+            result = None
+        if type(result) is not bool:
+            result = self._evaluate(variables)
         if not isinstance(result, bool):
             raise self._failed(f"gives {type(result).__name__}, not true or false")
         return result
@@ -78,72 +89,66 @@ class Expression:
         if self._copied:  # digit for digit, which a trip through CEL's doubles would not be
             return paths.resolve(self._copied[1:], scope.variable(self._copied[0]))[0]
         try:
-            return _as_json(self._evaluate(scope))
+            return _as_json(self._evaluate(self._variables(scope)))
         except NoValue as error:
             raise self._failed(f"has no value: {error}") from None
 
-    def _evaluate(self, scope: Scope) -> Any:
+    def _variables(self, scope: Scope) -> dict[str, Any]:
+        variables = {}
+        for name in self._others:
+            variables[name] = scope.variable(name)
+        for variable, document, part, field in self._reads:
+            value = scope.variable(document)
+            if part is Part.FIELD:
+                value = value.get(field) if value else None  # a missing field reads as null
+            elif part is Part.PRESENCE:
+                value = field in (value or ())
+            variables[variable] = value
+        return variables
+
+    def _evaluate(self, variables: dict[str, Any]) -> Any:
         try:
-            return self._execute(self._program, scope, as_doubles=False)
+            return self._execute(self._program, variables, _Sizes())
         except NoValue as error:
             if not isinstance(error.__cause__, TypeError):
                 raise
         # JSON has one kind of number, and CEL will not multiply an int by a double.
-        return self._execute(self._program_on_doubles, scope, as_doubles=True)
+        return self._execute(self._program_on_doubles, variables, _Sizes(as_doubles=True))
 
     @cached_property
     def _program_on_doubles(self) -> Any:
-        return _compile(self._outline.text(as_doubles=True))
+        return _compile(" ".join(self._outline.rewritten(as_doubles=True)))
 
-    def _execute(self, program: Any, scope: Scope, *, as_doubles: bool) -> Any:
-        """Only the fields that it names cross into the library, as crossing is the main cost."""
-        outline, sizes, weights = self._outline, _Sizes(as_doubles), {}
-        variables: dict[str, Any] = {name: scope.variable(name) for name in self._others}
-        for read in outline.reads:
-            (name, field), before = read, sizes.weight
-            source = scope.variable(name)
-            if source is None or (name, WHOLE) in outline.reads:
-                variables[name] = sizes.plain(source) if field == WHOLE else variables.get(name)
-            elif field in source or read not in outline.tested:  # a missing field reads as null
-                variables.setdefault(name, {})[field] = sizes.plain(source.get(field))
-            else:
-                variables.setdefault(name, {})
-            weights[read] = sizes.weight - before
-        if outline.loop_depth or sizes.weight > 1000:
-            self._check_cost(sizes, weights)
+    def _execute(self, program: Any, variables: dict[str, Any], sizes: "_Sizes") -> Any:
+        plain: dict[str, Any] = self._functions.copy()
+        in_loops = 0
+        for name, value in variables.items():
+            before, plain[name] = sizes.weight, sizes.plain(value)
+            in_loops += sizes.weight - before if name in self._read_in_loops else 0
+        if _cost(self._outline, sizes.weight, in_loops, sizes.longest) > _BUDGET:
+            raise self._failed("could take too long on data of this size")
         try:
-            return program.execute(variables | self._functions)
+            return program.execute(plain)
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # a panic in the library is no Exception
             cause = f"no field {error}" if isinstance(error, KeyError) else str(error)
             raise NoValue(shorten(cause.partition(". ")[0], 200)) from error
 
-    def _check_cost(self, sizes: "_Sizes", weights: Mapping[tuple[str, str], int]) -> None:
-        outline = self._outline
-
-        def weight_of(reads: Reads) -> int:
-            return sum(weights.get((name, WHOLE)) or weights.get((name, f), 0) for name, f in reads)
-
-        tokens, cost = len(outline.tokens), sizes.weight + 1
-        if outline.loop_depth:
-            longest = max(sizes.longest, outline.tokens.count(",")) * (
-                1 + outline.tokens.count("+")
-            )
-            each = sizes.weight if outline.loop_depth > 1 else weight_of(outline.reads_in_loops)
-            cost += longest ** max(1, outline.loop_depth - 1) * (each + 1)
-            cost += longest**outline.loop_depth
-            if "map" in outline.tokens or "filter" in outline.tokens:
-                cost += (
-                    longest ** (outline.loop_depth + 1) // tokens
-                )  # it copies the list as it grows
-        if cost * tokens * outline.growth > _BUDGET:
-            if not weights:
-                raise ValueError("the expression could take too long")
-            raise self._failed("could take too long on data of this size")
-
     def _failed(self, problem: str) -> Refused:
         return Refused(Code.WORKFLOW_FAILED, f"the expression {quote(self.source)} {problem}")
+
+
+def _cost(outline: Outline, weight: int, weight_in_loops: int, longest: int) -> int:
+    """An upper estimate, in steps, from the size of what is read and its longest list."""
+    tokens, depth, cost = outline.tokens, outline.loop_depth, weight + 1
+    if depth:
+        longest = max(longest, tokens.count(",")) * (1 + tokens.count("+"))
+        cost += longest ** max(1, depth - 1) * ((weight if depth > 1 else weight_in_loops) + 1)
+        cost += longest**depth
+        if "map" in tokens or "filter" in tokens:  # they copy their list as it grows
+            cost += longest ** (depth + 1) // len(tokens)
+    return cost * len(tokens) * outline.growth
 
 
 @dataclass(slots=True)
@@ -156,17 +161,20 @@ class _Sizes:
 
     def plain(self, value: Any) -> Any:
         self.weight += 1
-        if isinstance(value, str):
-            self.weight += len(value) // 256
-        elif isinstance(value, dict | list):
-            self.longest = max(self.longest, len(value))
-            if isinstance(value, list):
-                return [self.plain(element) for element in value]
-            return {key: self.plain(child) for key, child in value.items()}
-        elif isinstance(value, Decimal):
+        kind = type(value)
+        if kind is str:
+            self.weight += len(value) >> 8
+        elif kind is int:
+            if self.as_doubles or not -(2**63) <= value < 2**63:
+                return float(Decimal(value))
+        elif kind is Decimal:
             return float(value)
-        elif type(value) is int and (self.as_doubles or not -(2**63) <= value < 2**63):
-            return float(Decimal(value))
+        elif kind is dict or kind is list:
+            if len(value) > self.longest:
+                self.longest = len(value)
+            if kind is list:
+                return list(map(self.plain, value))
+            return dict(zip(value, map(self.plain, value.values()), strict=False))
         return value
 
 

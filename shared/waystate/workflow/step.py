@@ -12,6 +12,7 @@ from waystate.workflow.definition import ASYNC_NEW_TX, SCHEDULED, Processor, Req
 from waystate.workflow.draft import Draft, Steps, call_failed
 from waystate.workflow.entity import Timer
 from waystate.workflow.errors import Failure, Refused, Violation, quote
+from waystate.workflow.expressions import Expression
 from waystate.workflow.records import EventType
 
 
@@ -68,9 +69,14 @@ def protect(draft: Draft, requests: Sequence[Request], target: str) -> list[Viol
 
 def _validate(draft: Draft, parts: Sequence[Rules], violations: list[Violation]) -> Steps[None]:
     troubles: list[str] = []
-    for validator in (validator for part in parts for validator in part.validators):
+    for validator in [validator for part in parts for validator in part.validators]:
         objections: list[Violation] = []
-        if not (yield from draft.holds(validator.condition, objections)):
+        draft.facts.trouble, condition = "", validator.condition.condition
+        if not (
+            draft.facts.satisfy(condition)  # the usual case, without the cost of generators
+            if isinstance(condition, Expression)
+            else (yield from draft.holds(validator.condition, objections))
+        ):
             violations += objections or [Violation(validator.field, validator.message)]
             troubles += filter(None, [draft.facts.trouble])
     if violations:

@@ -36,7 +36,7 @@ def _define(client: httpx.Client, model: str, rules: tuple[str, ...]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--seconds", type=int, default=2)
+    parser.add_argument("--seconds", type=int, default=1)
     options = parser.parse_args()
     order = (_HERE / "order.json").read_text().strip()
     with servers.embedded() as server, httpx.Client(base_url=server.url, timeout=120) as client:
@@ -48,7 +48,10 @@ def main() -> None:
             return (server.cpu_s() - before) / writes * 1e6
 
         plain, ruled = _define(client, "plain", ()), _define(client, "ruled", _RULES)
-        rounds = [(cpu_us(plain), cpu_us(ruled)) for _ in range(options.rounds)]
+        rounds = []
+        for _ in range(options.rounds):  # in this order, so that a drift falls on both alike
+            first, second, third, fourth = map(cpu_us, (plain, ruled, ruled, plain))
+            rounds.append(((first + fourth) / 2, (second + third) / 2))
     ratios = [with_rules / without for without, with_rules in rounds]
     without, with_rules = map(statistics.median, zip(*rounds, strict=True))
     print("| No rules, CPU µs | Three rules, CPU µs | Median ratio | Lowest | Highest |")

@@ -154,6 +154,6 @@ def test_the_shortcut_agrees_with_the_library(text, dice):
 
 
 def test_ordinary_rules_take_the_shortcut():
-    rule = Expression("data.n != old.n && state in ['NEW'] && data.lines.all(line, line.q > 0)")
+    rule = Expression("data.price < old.n && state in ['NEW'] && data.lines.all(line, line.q > 0)")
     rule._program = None
     assert rule.holds(facts())

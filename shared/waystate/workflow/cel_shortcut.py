@@ -141,7 +141,7 @@ def _member(owner: Any, name: str) -> Any:
 
 def _small(value: Any) -> Any:
     kind = type(value)
-    if kind is Decimal:
+    if isinstance(value, Decimal):
         return float(value)
     if (kind is str and len(value) > _LONGEST_TEXT) or (kind is int and abs(value) > _EXACT):
         raise Unsure

@@ -167,7 +167,7 @@ class _Sizes:
         elif kind is int:
             if self.as_doubles or not -(2**63) <= value < 2**63:
                 return float(Decimal(value))
-        elif kind is Decimal:
+        elif isinstance(value, Decimal):
             return float(value)
         elif kind is dict or kind is list:
             if len(value) > self.longest:

@@ -3,6 +3,7 @@
 import json
 import uuid
 
+import psycopg
 import pytest
 
 from tests.support.api import eventually, ok, refused
@@ -241,3 +242,11 @@ async def test_messages(api):
     refused(await api.delete(f"/message/{first}"), 404, "ENTITY_NOT_FOUND")
     assert ok(await api.request("DELETE", "/message", json=[first, second]))[0]["success"]
     refused(await api.get(f"/message/{second}"), 404, "ENTITY_NOT_FOUND")
+
+
+async def test_postgresqls_planner_learns_of_a_model_as_it_grows(cluster):
+    model = await cluster.api.new_model(APPROVAL)
+    ok(await cluster.api.try_create(model, [{}] * 1100))
+    known = "SELECT 1 FROM pg_stats WHERE attname = 'model' AND most_common_vals::text LIKE %s"
+    with psycopg.connect(cluster.database, autocommit=True) as connection:
+        await eventually(lambda: connection.execute(known, [f"%{model}%"]).fetchall(), 10)

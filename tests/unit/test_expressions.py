@@ -115,7 +115,35 @@ def test_data_is_never_read_as_code(text, number):
 VALUES = [None, True, False, 0, 1, -1, 2**53 + 1, 1.0, 0.1, 1e300, "", "1", "a", "ab", "é", "\uffff", "😀",
           [], [1, 0.1], ["a", None], [True], [{"x": 1}, {"x": "a"}], {}, {"x": 1}, {"x": None}]  # fmt: skip
 TERMS = st.sampled_from(
-    ["data.a", "data.b", "data.a", "data.b", "data.a.x", "old.a", "e", "e.x", "has(data.a)", "state", "user.id", "user.roles", "now", "null", "true", "false", "1", "0", "1.0", "0.1", "9007199254740992.0", "'a'", "''", '"é"', "[1,'a']", "[null]", "[]"]
+    [
+        "data.a",
+        "data.b",
+        "data.a",
+        "data.b",
+        "data.a.x",
+        "old.a",
+        "e",
+        "e.x",
+        "has(data.a)",
+        "state",
+        "user.id",
+        "user.roles",
+        "now",
+        "null",
+        "true",
+        "false",
+        "1",
+        "0",
+        "1.0",
+        "0.1",
+        "9007199254740992.0",
+        "'a'",
+        "''",
+        '"é"',
+        "[1,'a']",
+        "[null]",
+        "[]",
+    ]
 )
 
 

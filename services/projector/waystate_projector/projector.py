@@ -11,6 +11,7 @@ from waystate.log.following import follow, keep_leading
 from waystate.log.format import ModelRecord
 from waystate_projector import tables
 from waystate_projector.indexes import Indexer
+from waystate_projector.planning import Planning
 
 _INSERT = f"({tables.COLUMNS}, searchable) VALUES {{rows}}"
 _UPSERT = f"""
@@ -34,16 +35,17 @@ class Projector:
     def __init__(self, log: EventLog, views: Database) -> None:
         self._log = log
         self._views = views
+        self._planning = Planning(views)
 
     async def run(self) -> None:
         await keep_leading(self._views, "projector", self._lead)
 
     async def _lead(self) -> None:
-        indexer, turn = (
-            await self._views.read(partial(Indexer, self._views.dialect)),
-            asyncio.Lock(),
+        indexer = await self._views.read(partial(Indexer, self._views.dialect))
+        turn = asyncio.Lock()
+        await first_of(
+            self._project(indexer, turn), self._build_indexes(indexer, turn), self._planning.run()
         )
-        await first_of(self._project(indexer, turn), self._build_indexes(indexer, turn))
 
     async def _project(self, indexer: Indexer, turn: asyncio.Lock) -> None:
         position = await self._views.read(tables.position)
@@ -52,6 +54,7 @@ class Projector:
                 async with turn:
                     await self._views.write(partial(self._apply, indexer, position, page))
                 await self._views.ring(tables.ADVANCED)
+                self._planning.note(page)
                 position = page.end
 
     async def _build_indexes(self, indexer: Indexer, turn: asyncio.Lock) -> None:

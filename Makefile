@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-growth bench-rules kafka postgres
+.PHONY: demo test lint bench bench-growth bench-rules bench-instances kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
@@ -24,6 +24,9 @@ bench-growth: .venv/installed-dev
 
 bench-rules: .venv/installed-dev
 	$(BIN)/python benchmarks/rules.py $(ARGS)
+
+bench-instances: .venv/installed-dev
+	$(BIN)/python benchmarks/instances.py $(ARGS)
 
 kafka: .venv/installed-dev
 	@$(BIN)/python -m tests.support.broker

@@ -14,7 +14,7 @@ from waystate.client.errors import (
     WorkflowFailed,
 )
 from waystate.client.kinds import Model
-from waystate.client.values import Available, Change, Entity, Written
+from waystate.client.values import Available, Change, Entity, Key, Written
 from waystate.client.writes import Writes
 from waystate.machine.hooks import Event
 from waystate.machine.machine import Machine
@@ -32,6 +32,7 @@ __all__ = [
     "Event",
     "Forbidden",
     "Invalid",
+    "Key",
     "Machine",
     "Model",
     "NotFound",

@@ -6,10 +6,13 @@ from contextlib import ExitStack, asynccontextmanager
 import pytest
 
 from tests.support.postgres import new_database
+from tests.support.processes import spare_port
 from tests.support.site import CLUSTER, Site
 
 # Short, so that tests of what happens after them are quick.
 _OPTIONS = ("--dispatch-wait", "3s", "--keep-alive", "1500ms")
+TASK_PORT = spare_port()  # the only place that HTTP tasks may call
+_OPTIONS += ("--task-host", f"127.0.0.1:{TASK_PORT}")
 
 
 @asynccontextmanager

@@ -17,6 +17,7 @@ from tests.e2e.conftest import started
 from tests.support import rpc
 from tests.support.api import Api, ok, refused
 from tests.support.definitions import APPROVAL, EVERYTHING, auto, manual, processor, workflow
+from tests.support.flows import Domain, flow, go, mapping, state
 from tests.support.processes import WAYSTATE, Process
 from tests.support.stream import connected, joined
 from tests.support.tokens import Signer
@@ -106,6 +107,10 @@ class Secrets:
         ok(await api.import_workflows(self.model, APPROVAL | {"desc": self.MARK}))
         ok(await api.post(f"/model/import/JSON/SAMPLE_DATA/{self.model}/1", json={self.MARK: ""}))
         ok(await api.put(f"/model/{self.model}/1/lock"))
+        shop = Domain(api, "shop")
+        await shop.publish("flows", self.model, flow(state("NEW", go("APPROVE", "NEW"))))
+        await shop.publish("functions", self.model, {"task": mapping(said=f"'{self.MARK}'")})
+        await shop.start(self.model, {self.MARK: self.MARK}, key=self.model)
         ok(
             await api.put(
                 f"/waystate/models/{self.model}/1/indexes", json={"paths": [f"$.{self.MARK}"]}
@@ -142,6 +147,7 @@ class Secrets:
         path = route.path.replace(":path", "").format(
             format="JSON", entityName=self.model, modelVersion=1, entityId=self.entity, transition="APPROVE",
             transactionId=self.transaction, jobId=self.job, messageId=self.message, subject="s", changeLevel="TYPE",
+            domain="shop", flow=self.model, instance=self.model, function=self.model,
             converter="SAMPLE_DATA" if route.method == "POST" else "SIMPLE_VIEW",
         )  # fmt: skip
         nil = "00000000-0000-0000-0000-000000000000"
@@ -256,6 +262,9 @@ async def test_definitions_need_the_admin_role_and_data_needs_none(site, tag):
         assert len(changes_definitions) == 8
         for route in changes_definitions:
             assert (await secrets.over_http(user, route))[0] == 403, route.path
+        shop = Domain(user, "shop")
+        assert (await shop.draft("flows", "mine", flow(state("A")))).status_code == 403
+        assert (await shop.manage("flows", secrets.model, "deactivate")).status_code == 403
         for kind in ("Import", "Transition", "Delete"):
             status, _ = await secrets.over_grpc(
                 site, token, "entityModelManage", f"EntityModel{kind}Request"
@@ -270,13 +279,13 @@ async def test_definitions_need_the_admin_role_and_data_needs_none(site, tag):
 
 
 async def test_a_commands_caller_is_its_tokens_whatever_it_says(site, tag):
-    model, flow = Model("contract"), workflow(NEW=[manual("SIGN", "DONE", roles=["boss"])])
+    model, signing = Model("contract"), workflow(NEW=[manual("SIGN", "DONE", roles=["boss"])])
     tokens = iter([OURS.token(tag, exp=1), OURS.token(tag, ["boss", "ROLE_ADMIN"])])
     async with (
         Client(site.url, token=lambda: next(tokens)) as boss,
         client(site, OURS.token(tag, ["clerk"])) as clerk,
     ):
-        await boss.import_workflows(model, flow)
+        await boss.import_workflows(model, signing)
         entity = await boss.of(model).create({})
         for command in (
             {"type": "transition", "entityId": entity.id, "transition": "SIGN"},

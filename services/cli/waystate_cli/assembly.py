@@ -5,7 +5,7 @@ and tokens are imported only when used, so that an embedded server starts quickl
 """
 
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -31,6 +31,7 @@ from waystate_dispatcher.hub import Hub
 from waystate_dispatcher.in_process import InProcess
 from waystate_dispatcher.router import Router
 from waystate_dispatcher.streaming import WorkerStreams
+from waystate_dispatcher.web import Web
 from waystate_engine.attempt import Surroundings
 from waystate_engine.engine import Engine
 from waystate_engine.relay import Relay
@@ -92,6 +93,7 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
         backend = Backend(bus, log, catalog, queries, settings.command_timeout_s, *access)
         await start(running(backend.time_out_commands()))
         stack.push_async_callback(queries.snapshots.tasks.stop)
+        stack.push_async_callback(backend.watcher.tasks.stop)
 
         if Role.PROJECTOR in roles:
             await start(running(Projector(log, views).run()))
@@ -102,7 +104,8 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
             methods = streams.methods() | EntityService(backend).methods()
             await start(listeners.serving_grpc(methods, grpc, tls))
         if Role.ENGINE in roles:
-            router = Router(bus, server._in_process, settings.dispatch_wait_s)
+            web = await start(aclosing(Web(settings.task_hosts)))
+            router = Router(bus, server._in_process, web, settings.dispatch_wait_s)
             around = Surroundings(log, catalog, router, queries.find)
             server._engine = engine = Engine(
                 around, max_state_visits=settings.max_state_visits, clock=clock

@@ -103,6 +103,12 @@ def serve(
             metavar="MODULE",
         ),
     ] = None,
+    task_hosts: Annotated[
+        list[str] | None,
+        _option(
+            "task-host", "A host that HTTP tasks may call. May be repeated.", metavar="HOST[:PORT]"
+        ),
+    ] = None,
     context_path: Annotated[
         str, _option("context-path", "Starts the path of each route.", "CYODA_CONTEXT_PATH")
     ] = Settings.context_path,
@@ -167,6 +173,7 @@ def serve(
             topic_prefix=topic_prefix,
             database=database,
             apps=tuple(apps or ()),
+            task_hosts=tuple(task_hosts or ()),
             context_path=context_path.rstrip("/"),
             max_state_visits=max_state_visits,
             dispatch_wait_s=dispatch_wait,

@@ -36,6 +36,7 @@ class Settings:
     topic_prefix: str = "waystate"
     database: str | None = None
     apps: tuple[str, ...] = ()
+    task_hosts: tuple[str, ...] = ()
     context_path: str = "/api"
     max_state_visits: int = 10
     dispatch_wait_s: float = 5
@@ -55,6 +56,9 @@ class Settings:
             )
         if self.apps and Role.ENGINE not in self.roles:
             raise CannotStart("--app runs in the engine's process; add the role engine")
+        for host in self.task_hosts:
+            if not re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?", host):
+                raise CannotStart(f"--task-host takes HOST or HOST:PORT, not {host!r}")
         if self.database and not self.database.startswith(("postgresql://", "postgres://")):
             raise CannotStart("--database takes a postgresql:// URL; for SQLite, use --data DIR")
         if not re.fullmatch(r"(/[\w.~-]+)*", self.context_path):

@@ -19,6 +19,7 @@ from waystate.worker.task import Sql
 from waystate.workflow.calls import Answer, Call, Callee
 from waystate.workflow.errors import Code, quote
 from waystate_dispatcher.in_process import InProcess
+from waystate_dispatcher.web import Web
 
 _A = TypeVar("_A")
 
@@ -41,9 +42,10 @@ class _Dispatcher:
 
 
 class Router:
-    def __init__(self, bus: Bus, in_process: InProcess, wait_s: float) -> None:
+    def __init__(self, bus: Bus, in_process: InProcess, web: Web, wait_s: float) -> None:
         self._bus = bus
         self._in_process = in_process
+        self._web = web
         self._wait_s = wait_s
         self._dispatchers: dict[str, _Dispatcher] = {}
         self._awaited: dict[str, tuple[str, asyncio.Future[Answer | None]]] = {}
@@ -66,6 +68,8 @@ class Router:
 
     async def perform(self, call: Call, sql: Sql) -> Answer:
         callee = call.callee
+        if callee.kind == "http":
+            return await _within_timeout(call, self._web.perform(call))
         if own := self._in_process.worker_for(callee):
             return await _within_timeout(call, self._in_process.perform(own, call, sql))
         if callee.in_process:

@@ -62,6 +62,7 @@ class Attempt:
     around: Surroundings
     context: Context
     timer: Timer | None  # the one that sent the command
+    streams: Sequence[str]  # that the command names, and so its snapshot has read
     snapshot: Snapshot = field(init=False)
     _ids: dict[int, str] = field(default_factory=dict)
     sql: CommandSql = field(init=False)
@@ -98,6 +99,7 @@ class Attempt:
             entity.state,
             entity.data,
             call.shared,
+            call.request,
         )
         self._calls += 1
         if at in self._answers and self._answers[at][0] == asked:

@@ -7,7 +7,9 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from waystate.background import running
+from msgspec.structs import replace
+
+from waystate.background import Bell, running
 from waystate.log import format
 from waystate.log.database import Conflict, Unavailable
 from waystate.log.event_log import Entry, Receipt, command_key
@@ -16,10 +18,11 @@ from waystate.messages.commands import Batch, Command, EntityCommand, ModelComma
 from waystate.messages.ids import new_id
 from waystate.messages.replies import Reply
 from waystate.workflow import times
+from waystate.workflow.calls import NO_DATA
 from waystate.workflow.draft import DEFAULT_MAX_STATE_VISITS, Context
 from waystate.workflow.entity import Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
-from waystate_engine import inspecting, messages, models, purging
+from waystate_engine import inspecting, invoking, messages, models, purging
 from waystate_engine.attempt import Attempt, Decision, RunAgain, Surroundings
 from waystate_engine.entities import EntityDecider
 from waystate_engine.lanes import Lanes, Locks
@@ -53,6 +56,7 @@ class Engine:
         self._store = Store(around.log)
         self._lanes = Lanes()
         self._locks = Locks()
+        self.timer_due = Bell()  # rings for one that is due as it is armed
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -74,6 +78,9 @@ class Engine:
         tenant = command.tenant
         named = [command] if isinstance(command, commands.Inspect) else commands.members(command)
         streams = [format.entity_stream(tenant, one.entity_id) for one in named if one.entity_id]
+        for one in named:
+            if (key := commands.business_key(one)) and one.model:
+                streams.append(format.key_stream(tenant, one.model, key))
         context = Context(
             tenant,
             command.user,
@@ -84,7 +91,7 @@ class Engine:
             command.roles,
             command.dry_run,
         )
-        attempt = Attempt(self._around, context, timer)
+        attempt = Attempt(self._around, context, timer, streams)
         job = _Job(command, delivery, command_key(tenant, command.id), streams, attempt)
         # A command on a model holds back those after it, which may need what it defines.
         definitions = f"definitions of {tenant}"
@@ -128,8 +135,12 @@ class Engine:
             job.contested, reply = decision.contested, decision.reply
             if not only_reads:
                 only_for = job.delivery if reply.error and reply.error.retryable else None
-                receipt = Receipt(job.key, len(receipts) + 1, fingerprint, only_for, reply)
+                kept = reply if reply.data == NO_DATA else replace(reply, data=NO_DATA)
+                receipt = Receipt(job.key, len(receipts) + 1, fingerprint, only_for, kept)
                 await self._commit(Entry(receipt, decision.writes), job.attempt.sql)
+                for _, timer in decision.writes.timers:
+                    if timer.due <= self._clock():
+                        self.timer_due.ring()
             return reply
         finally:
             await job.attempt.sql.close()
@@ -147,6 +158,8 @@ class Engine:
                 return await EntityDecider(attempt).decide(command)
             if isinstance(command, commands.Inspect):
                 return await inspecting.decide(attempt, command)
+            if isinstance(command, commands.Invoke):
+                return await invoking.decide(attempt, command)
             if isinstance(command, ModelCommand):
                 return await models.decide(attempt, command)
             if isinstance(command, commands.DeleteAll):

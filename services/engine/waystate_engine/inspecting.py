@@ -1,24 +1,22 @@
-"""Answers an inspect, for a client that has only Kafka or that wants conditions evaluated."""
+"""Answers an inspect: an entity as the log has it, or its transitions with conditions evaluated."""
 
 from msgspec import Raw
 
-from waystate.log import format
 from waystate.messages.commands import Inspect
-from waystate.messages.envelope import envelope
+from waystate.messages.envelope import with_identity
 from waystate.messages.replies import Offered, Reply
 from waystate.workflow import document, run
 from waystate_engine.attempt import Attempt, Decision
-from waystate_engine.entities import target_of
+from waystate_engine.workset import Workset
 
 
 async def decide(attempt: Attempt, command: Inspect) -> Decision:
-    stream = attempt.snapshot.streams.get(format.entity_stream(command.tenant, command.entity_id))
-    entity = target_of(command, stream.entity if stream else None)
+    work = Workset(attempt)
+    entity = await work.find(command)
     if not command.transitions:
-        whole = Raw(document.dumps(envelope(entity, with_model=True)))
+        whole = Raw(document.dumps(with_identity(entity)))
         return Decision(Reply(command_id=command.id, ok=True, entity=whole))
-    position = attempt.snapshot.models_position
-    definitions = await attempt.around.catalog.get(command.tenant, entity.model, position)
+    definitions = await work.definitions(entity.model)
     found = await attempt.drive(run.available(attempt.context, definitions, entity))
     offered = tuple(Offered(one.name, one.next, one.priority) for one in found)
     return Decision(Reply(command_id=command.id, ok=True, state=entity.state, transitions=offered))

@@ -21,6 +21,11 @@ async def decide(attempt: Attempt, command: ModelCommand) -> Decision:
     catalog, tenant = attempt.around.catalog, attempt.context.tenant
     creates = isinstance(command, commands.ImportWorkflows | commands.ImportSample)
     before = await (catalog.find if creates else catalog.get)(tenant, command.model)
+    if before.structure.versioned and not (
+        before.revision and isinstance(command, commands.SetIndexes)
+    ):
+        problem = f"the model {command.model} is defined by components, and changes only with them"
+        raise Refused(Code.MODEL_CONFLICT, problem)
     writes, warnings = Writes(), list[str]()
     if isinstance(command, commands.ImportWorkflows):
         incoming = read_import(command.data)

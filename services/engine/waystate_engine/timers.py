@@ -1,13 +1,12 @@
 """Fires the timers that scheduled processors have armed.
 
-A timer's row is written with the change that arms it. Leaving the state only takes the timer off
-the entity: its row still comes due, and the command that it sends does nothing.
+A timer's row is written with the change that arms it, and deleted with the one that takes it off.
 """
 
 import asyncio
 from functools import partial
 
-from waystate.background import Tasks
+from waystate.background import Tasks, wait_at_most
 from waystate.log.database import Database, Row, Session
 from waystate.log.following import keep_leading
 from waystate.messages.commands import Transition
@@ -47,9 +46,16 @@ class Timers:
         return next_try
 
     async def _fire_when_due(self) -> None:
+        await self._database.write(self._take_over)
         while True:
+            due_now = self._engine.timer_due.next_ring
             if not await self._start_due():
-                await asyncio.sleep(_POLL_S)
+                await wait_at_most(due_now, _POLL_S)
+
+    def _take_over(self, session: Session) -> None:
+        """What the last leader was firing need not wait. Receipts keep it from firing twice."""
+        sql = "UPDATE waystate_timers SET next_try = due WHERE next_try <= ? AND due < next_try"
+        session.execute(sql, (self._clock() + _RETRY_AFTER_US,))
 
     async def _start_due(self) -> bool:
         async with self._claiming:
@@ -65,7 +71,7 @@ class Timers:
         return session.execute(
             "SELECT tenant, entity_id, transition, due FROM waystate_timers"
             " WHERE next_try <= ? ORDER BY next_try LIMIT ?",
-            (self._clock(), _AT_ONCE - len(self._firing)),
+            (self._clock(), max(0, _AT_ONCE - len(self._firing))),
         )
 
     async def _fire(self, row: Row) -> None:
@@ -80,7 +86,7 @@ class Timers:
         )
         try:
             reply = await self._engine.submit(command, new_id(), Timer(transition, due))
-            if reply.error is None or not reply.error.retryable:
+            if reply.error is not None and not reply.error.retryable:
                 forget = f"DELETE FROM waystate_timers WHERE {_THIS_TIMER}"
                 await self._database.write(lambda session: session.execute(forget, row))
         finally:

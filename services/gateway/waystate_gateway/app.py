@@ -1,5 +1,7 @@
 """Every route that the gateway serves."""
 
+from dataclasses import replace
+
 from starlette.types import ASGIApp
 
 from waystate_gateway.backend import Backend
@@ -17,6 +19,11 @@ from waystate_gateway.cyoda import (
 from waystate_gateway.http.application import Application
 from waystate_gateway.http.openapi import documentation
 from waystate_gateway.own import commands, events, health, indexes
+from waystate_gateway.vnext import functions, lists, routing
+from waystate_gateway.vnext import reads as instance_reads
+from waystate_gateway.vnext import writes as instance_writes
+
+_INSTANCES = [*instance_writes.routes, *instance_reads.routes, *lists.routes, *functions.routes]
 
 # The first route that fits a path gets it.
 ROUTES = [
@@ -35,12 +42,14 @@ ROUTES = [
     *commands.routes,
     *events.routes,
     *health.routes,
+    *_INSTANCES,
 ]
 
 
 def gateway_app(backend: Backend, context_path: str) -> ASGIApp:
     routes = [route.under(context_path) for route in ROUTES]
-    return Application(backend, [*routes, *documentation(routes)])
+    bare = [replace(route, path=route.path.removeprefix(routing.PREFIX)) for route in _INSTANCES]
+    return Application(backend, [*routes, *documentation(routes), *bare])
 
 
 def health_app(backend: Backend, context_path: str) -> ASGIApp:

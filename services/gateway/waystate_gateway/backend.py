@@ -16,13 +16,14 @@ from waystate.messages.ids import ROLE_ADMIN, new_id
 from waystate.messages.replies import Reply
 from waystate.workflow.errors import Code, Refused, quote
 from waystate_gateway.http.guard import HostGuard
+from waystate_gateway.watching import Watcher
 from waystate_projector.queries import Queries
 
 if TYPE_CHECKING:  # its libraries are loaded only when tokens are on
     from waystate.auth.issuer import Issuer
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Backend:
     bus: Bus
     log: EventLog
@@ -33,7 +34,11 @@ class Backend:
     issuer: "Issuer | None" = None
     guard: HostGuard | None = None  # with authentication off
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
+    watcher: Watcher = field(init=False)
     _sent_at: dict[asyncio.Future[Reply], float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.watcher = Watcher(self.log, self.stopping)
 
     async def execute(self, caller: Caller, command: Command, command_id: str | None) -> Reply:
         """Sends the command as the caller's. Returns only a reply that is ok."""

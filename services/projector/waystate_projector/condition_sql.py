@@ -25,7 +25,12 @@ _SIGNS = {
     "BETWEEN": (">", "<"),
     "BETWEEN_INCLUSIVE": (">=", "<="),
 }
-_COLUMNS = {Lifecycle.STATE: "state", Lifecycle.PREVIOUS_TRANSITION: "last_transition"}
+_COLUMNS = {
+    Lifecycle.STATE: "state",
+    Lifecycle.PREVIOUS_TRANSITION: "last_transition",
+    Lifecycle.STATUS: "status",
+}
+_TIME_COLUMNS = {Lifecycle.CREATION_DATE: "created", Lifecycle.LAST_UPDATE_TIME: "updated"}
 
 # Past these a statement would outgrow SQLite's parser, or cost more than the matcher.
 _MAX_NESTING = 10
@@ -95,8 +100,14 @@ class _Compiler:
         self._operands += len(operand) if operator == "IN" else 1
         if self._operands > _MAX_OPERANDS:
             raise _Undecidable
-        if subject is Lifecycle.CREATION_DATE:
-            return self._on_creation(operator, operand)
+        if isinstance(subject, Lifecycle) and subject in _TIME_COLUMNS:
+            return self._on_time(_TIME_COLUMNS[subject], operator, operand)
+        if subject is Lifecycle.TAGS:
+            raise _Undecidable
+        if subject is Lifecycle.KEY:
+            missing = YES if _matches_missing(operator, operand) else NO
+            present = self._text_test(operator, operand)("business_key")
+            return f"CASE WHEN business_key IS NULL THEN {missing} ELSE {present} END"
         if isinstance(subject, Lifecycle):
             return self._text_test(operator, operand)(_COLUMNS[subject])
         if len(subject) > _MAX_STEPS or subject.count(paths.EVERY_ELEMENT) > 1:
@@ -207,13 +218,13 @@ class _Compiler:
             f" ELSE {sql.compare_numbers(text, sign, other)} END"
         )
 
-    def _on_creation(self, operator: str, operand: Any) -> str:
+    def _on_time(self, column: str, operator: str, operand: Any) -> str:
         signs = _SIGNS.get(operator, ())
         bounds = operand if len(signs) == 2 else [operand]
         instants = [times.from_text(b) if isinstance(b, str) else None for b in bounds]
         if not signs or None in instants:
             raise _Undecidable
-        sides = (f"created {sign} {at}" for sign, at in zip(signs, instants, strict=True))
+        sides = (f"{column} {sign} {at}" for sign, at in zip(signs, instants, strict=True))
         return verdict(" AND ".join(sides))
 
     def _text(self, text: str) -> str:

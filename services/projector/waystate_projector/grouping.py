@@ -16,6 +16,7 @@ from waystate.workflow.structure import checked_path
 
 MAX_GROUPS = 10_000
 
+_META = {"state": "state", "@key": "key", "@status": "status"}
 _SUMS = Context(prec=200, Emax=MAX_EMAX, Emin=MIN_EMIN, traps=[])
 _QUOTIENTS = Context(prec=34, Emax=MAX_EMAX, Emin=MIN_EMIN, traps=[])
 
@@ -73,7 +74,7 @@ class _Group:
 class Tally:
     def __init__(self, grouping: Grouping) -> None:
         self._grouping = grouping
-        self._keys = [None if text == "state" else _single(text) for text in grouping.group_by]
+        self._keys = [_META.get(text) or _single(text) for text in grouping.group_by]
         self._fields = [_single(aggregation.field) for aggregation in grouping.aggregations]
         self._groups: dict[tuple[bytes, ...], _Group] = {}
         names = [aggregation.name for aggregation in grouping.aggregations]
@@ -85,7 +86,7 @@ class Tally:
             for entity in entities:
                 data = document.loads(entity.data)
                 group = self._group(
-                    [entity.state if p is None else _at(p, data) for p in self._keys]
+                    [getattr(entity, p) if isinstance(p, str) else _at(p, data) for p in self._keys]
                 )
                 group.count += 1
                 for path, numbers in group.numbers.items():

@@ -18,6 +18,7 @@ _UPSERT = f"""
     INSERT INTO {tables.LIVE} {_INSERT} ON CONFLICT (tenant, id) DO UPDATE SET
         state = excluded.state, version = excluded.version, updated = excluded.updated,
         transaction_id = excluded.transaction_id, last_transition = excluded.last_transition,
+        business_key = excluded.business_key, tags = excluded.tags, status = excluded.status,
         data = excluded.data, searchable = excluded.searchable"""
 
 logger = logging.getLogger("waystate")

@@ -69,7 +69,7 @@ class Queries:
         """A few at a time. A sort holds the ids of `skip + limit` entities, and no more."""
         await self._catch_up()
         after = ""
-        if skip and not sorts and search.condition is None and search.at is None:
+        if skip and not sorts and search == Search(search.tenant, search.model):
             after, skip = await self._id_at(search, skip - 1), 0
         pages = Scanner(self._log.database, self._views, search).pages(after)
         if not sorts:

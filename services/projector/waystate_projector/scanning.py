@@ -33,6 +33,7 @@ class Search:
     model: ModelKey
     condition: Condition | None = None
     at: int | None = None  # a past instant
+    newest_first: bool = False
 
     def holds_for(self, entity: Entity) -> bool:
         return self.condition is None or matches(self.condition, Facts.of(entity))
@@ -70,12 +71,16 @@ class Scanner:
         self._model = [search.tenant, search.model.name, search.model.version]
         self._parameters: list[Any] = list(self._model)
         self._compiled = Compiled()
+        self._is_reversed = is_reversed = search.newest_first
+        self._beyond, self._up_to = ("<", ">=") if is_reversed else (">", "<=")
+        self._order = "ORDER BY id DESC" if is_reversed else "ORDER BY id"
+        self._end = "" if is_reversed else LAST_ID
         if search.condition is not None:
             self._compiled = compile_condition(search.condition, self._json, self._parameters)
 
     async def pages(self, after: str = "") -> AsyncGenerator[list[Entity], None]:
         search = self._search
-        async for hits in self._hits(after):
+        async for hits in self._hits(LAST_ID if self._is_reversed else after):
             async for page in fetch(self._views, search.tenant, hits):
                 found = []
                 for hit, entity in page:
@@ -98,7 +103,7 @@ class Scanner:
         proposal = await self._views.scan(lambda session: self._proposal(session, required))
         state = next(filter(None, map(_state_in, required)), None)
         size = _FIRST_STRETCH
-        while after != LAST_ID:
+        while after != self._end:
             after, hits = await self._views.scan(
                 lambda session: self._stretch(session, proposal, state, after, size)  # noqa: B023
             )
@@ -115,34 +120,35 @@ class Scanner:
     ) -> tuple[str, list[Hit]]:
         """The last id of the next stretch, and its hits."""
         dialect, n = self._views.dialect, len(self._parameters)
+        beyond, reverse = self._beyond, self._is_reversed
         if proposal is not None:
             if isinstance(proposal, list):
-                ids = [entity_id for entity_id in proposal if entity_id > after][:size]
+                ids = [one for one in proposal if (one < after if reverse else one > after)]
             else:
-                keys = "waystate_index_keys WHERE number = ? AND value = ? AND id > ? ORDER BY id"
-                ids = sorted(
-                    self._joined(
-                        session, f"SELECT id AS item FROM {keys} LIMIT {size}", [*proposal, after]
-                    )
-                )
+                keys = f"""SELECT id AS item FROM waystate_index_keys
+                    WHERE number = ? AND value = ? AND id {beyond} ? {self._order} LIMIT {size}"""
+                ids = self._joined(session, keys, [*proposal, after])
+            ids = sorted(ids, reverse=reverse)[:size]
             where = f"id {dialect.in_list.replace('?', f'?{n + 1}')}"
             hits = self._judge(session, tables.LIVE, where, [dialect.as_list(ids)])
-            return ids[-1] if len(ids) == size else LAST_ID, sorted(hits)
+            return ids[-1] if len(ids) == size else self._end, sorted(hits, reverse=reverse)
         sources = [tables.LIVE] if self._search.at is None else [tables.LIVE, tables.GONE]
         states, in_state = ([state], "AND state = ?{}") if state else ([], "")
         ends = [
             row[0]
             for source in sources
             for row in session.execute(
-                f"SELECT id FROM {source} WHERE {tables.OF_MODEL} AND id > ?4 {in_state.format(5)}"
-                f" ORDER BY id LIMIT 1 OFFSET {size - 1}",
+                f"SELECT id FROM {source} WHERE {tables.OF_MODEL} AND id {beyond} ?4"
+                f" {in_state.format(5)} {self._order} LIMIT 1 OFFSET {size - 1}",
                 [*self._model, after, *states],
             )
         ]
-        end = min(ends, default=LAST_ID)
-        where = f"id > ?{n + 1} AND id <= ?{n + 2} {in_state.format(n + 3)}"
+        end = (max if reverse else min)(ends, default=self._end)
+        where = f"id {beyond} ?{n + 1} AND id {self._up_to} ?{n + 2} {in_state.format(n + 3)}"
         judged = (self._judge(session, source, where, [after, end, *states]) for source in sources)
-        return end, sorted({hit.id: hit for hits in judged for hit in hits}.values())
+        return end, sorted(
+            {hit.id: hit for hits in judged for hit in hits}.values(), reverse=reverse
+        )
 
     def _judge(self, session: Session, source: str, where: str, more: list[Any]) -> list[Hit]:
         compiled, fence = self._compiled, self._json.fence
@@ -155,8 +161,8 @@ class Scanner:
         carried = ", ".join(["id, created, updated, size", *compiled.comparisons])
         stages = f"""WITH
             parsed AS (
-                SELECT id, state, last_transition, created, updated, length(data) AS size,
-                    {compiled.document} AS doc
+                SELECT id, state, last_transition, business_key, status, created, updated,
+                    length(data) AS size, {compiled.document} AS doc
                 FROM {source} WHERE {tables.OF_MODEL} AND {where} {fence}),
             compared AS (SELECT {carried} FROM parsed {fence}),
             judged AS (SELECT id, updated, size, {verdict} AS verdict FROM compared)"""

@@ -14,6 +14,8 @@ from waystate.workflow.structure import checked_path
 _META = {
     "@id": "id",
     "@state": "state",
+    "@key": "key",
+    "@status": "status",
     "@creationDate": "created",
     "@lastUpdateTime": "updated",
     "@transactionId": "transaction_id",

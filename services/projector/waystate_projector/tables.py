@@ -6,10 +6,10 @@ from msgspec import Raw
 
 from waystate.log.database import Dialect, Row, Session
 from waystate.workflow import document
-from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.entity import Entity, ModelKey, Status
 
 # Views of another version are dropped and built again.
-VERSION = 2
+VERSION = 3
 
 ADVANCED = "waystate_views"  # the bell that rings when the position has moved
 
@@ -18,9 +18,12 @@ GONE = "waystate_deleted"  # for searches at a time when they still existed
 
 COLUMNS = (
     "tenant, id, model, model_version, workflow, state, version, transaction_id,"
-    " created, updated, last_transition, data"
+    " created, updated, last_transition, data, business_key, tags, status"
 )
 OF_MODEL = "tenant = ?1 AND model = ?2 AND model_version = ?3"
+
+_TAG_SEPARATOR = "\x1f"  # no tag holds a control character
+_STATUSES = {status.value: status for status in Status}
 
 # What one of the databases would read differently from the matcher, or not at all: NUL, an
 # exponent, a negative zero, a number of a thousand digits.
@@ -44,6 +47,9 @@ def row_of(entity: Entity) -> Row:
         entity.updated,
         entity.last_transition,
         data.decode(),
+        entity.key,
+        _TAG_SEPARATOR.join(entity.tags),
+        entity.status.value,
         "" if _EXOTIC.search(plain) else None if plain == data else plain.decode(),
     )
 
@@ -61,6 +67,9 @@ def entity_of(row: Row) -> Entity:
         updated=row[9],
         last_transition=row[10],
         data=Raw(row[11].encode()),
+        key=row[12],
+        tags=tuple(row[13].split(_TAG_SEPARATOR)) if row[13] else (),
+        status=_STATUSES[row[14]],
     )
 
 
@@ -82,7 +91,8 @@ def start_over(session: Session, dialect: Dialect) -> None:
     model = f"tenant {key} NOT NULL, model {key} NOT NULL, model_version INTEGER NOT NULL"
     entities = f"""({model}, id {key}, workflow TEXT, state {key} NOT NULL, version BIGINT NOT NULL,
         transaction_id TEXT NOT NULL, created BIGINT NOT NULL, updated BIGINT NOT NULL,
-        last_transition {key} NOT NULL, searchable TEXT, data TEXT NOT NULL,
+        last_transition {key} NOT NULL, business_key {key}, tags TEXT NOT NULL,
+        status {key} NOT NULL, searchable TEXT, data TEXT NOT NULL,
         PRIMARY KEY (tenant, id))"""
     tables = {
         "waystate_views": """(version INTEGER NOT NULL, position BIGINT NOT NULL,

@@ -12,7 +12,7 @@ from waystate.client.connection import Connection
 from waystate.client.errors import Conflict, Invalid, NotFound, WaystateError
 from waystate.client.kinds import Kind, change_of, entity_of
 from waystate.client.subscription import Subscription
-from waystate.client.values import Available, Change, D, Entity, Json, S, Written
+from waystate.client.values import Available, Change, D, Entity, Json, Key, S, Written
 from waystate.messages.events import EventFilter
 from waystate.workflow import document
 from waystate.workflow.errors import Code, Violation
@@ -37,15 +37,27 @@ class Entities(Generic[D, S]):
         *,
         state: S | None = None,
         id: str | None = None,
+        key: str | None = None,
+        tags: Sequence[str] | None = None,
         command_id: str | None = None,
     ) -> Written[S]:
-        return await self._write(writes.creating(self._kind, data, state, id), command_id)
+        """If a live entity has the key, that one is returned as it is."""
+        command = writes.creating(self._kind, data, state, id)
+        return await self._write(command | writes.labelling(key, tags), command_id)
 
     async def update(
-        self, id: str, data: D, *, if_match: str | None = None, command_id: str | None = None
+        self,
+        id: str,
+        data: D,
+        *,
+        if_match: str | None = None,
+        key: str | None = None,
+        tags: Sequence[str] | None = None,
+        command_id: str | None = None,
     ) -> Written[S]:
-        """Replaces the data."""
-        return await self._write(self._changing(id, data, None, if_match), command_id)
+        """Replaces the data, and the tags if they are given."""
+        command = self._changing(id, data, None, if_match)
+        return await self._write(command | writes.labelling(key, tags), command_id)
 
     async def transition(
         self,
@@ -54,10 +66,17 @@ class Entities(Generic[D, S]):
         data: D | None = None,
         *,
         if_match: str | None = None,
+        key: str | None = None,
+        tags: Sequence[str] | None = None,
         command_id: str | None = None,
     ) -> Written[S]:
         """By its name, or for a machine by its target state. Without data, the data stays."""
-        return await self._write(self._changing(id, data, transition, if_match), command_id)
+        command = self._changing(id, data, transition, if_match)
+        return await self._write(command | writes.labelling(key, tags), command_id)
+
+    async def retry(self, id: str, *, command_id: str | None = None) -> Written[S]:
+        """Takes a faulted entity's failed step again."""
+        return await self._write({"type": "retry"} | writes.addressing(self._kind, id), command_id)
 
     async def send(
         self,
@@ -69,6 +88,8 @@ class Entities(Generic[D, S]):
     ) -> Written[S]:
         """The insert, the modify or a transition, by its name."""
         sent = None if data is None else self._kind._to_json(data)
+        if isinstance(id, Key):
+            id = (await self._envelope(id))["meta"]["id"]
         command = {
             "type": "event",
             "model": self._kind._key,
@@ -155,7 +176,7 @@ class Entities(Generic[D, S]):
     async def available(self, id: str) -> list[Available[S]]:
         """The transitions that this caller may fire and whose conditions hold, by priority."""
         reply = await self._connection.execute(
-            {"type": "inspect", "model": self._kind._key, "entityId": id, "transitions": True}
+            {"type": "inspect", "transitions": True} | writes.addressing(self._kind, id)
         )
         found = reply.get("transitions", ())
         return [
@@ -181,11 +202,15 @@ class Entities(Generic[D, S]):
             )
         key, body = self._kind._key, _EVERYTHING | {"conditions": conditions}
         path = f"/search/direct/{quote(key.name, safe='')}/{key.version}"
-        found = await self._lines("POST", path, body, {"limit": limit, "sort": sort})
+        found = await self._lines(
+            "POST", path, body, {"limit": limit, "sort": sort, "identity": "true"}
+        )
         return [entity_of(self._kind, envelope) for envelope in found]
 
     async def history(self, id: str) -> list[Change[D, S]]:
         """Oldest first."""
+        if isinstance(id, Key):
+            id = (await self._envelope(id))["meta"]["id"]
         found = await self._lines(
             "GET", f"/waystate/entities/{quote(id, safe='')}/history", None, {}
         )
@@ -220,19 +245,12 @@ class Entities(Generic[D, S]):
     async def _write(self, command: Json, command_id: str | None = None) -> Written[S]:
         reply = await self._connection.execute(command, command_id)
         state = self._kind._state(reply["state"])
-        return Written(reply["entityId"], state, reply["version"], reply["transactionId"])
+        etag, status = reply["transactionId"], reply.get("status", "A")
+        return Written(reply["entityId"], state, reply["version"], etag, status)
 
     async def _envelope(self, id: str) -> Json:
-        connection = self._connection
-        found: Json
-        if http := connection.http:
-            path = f"/entity/{quote(id, safe='')}"
-            found = dict(await connection.retrying(lambda: http.call("GET", path)))
-        else:
-            found = (await connection.execute({"type": "inspect", "entityId": id}))["entity"]
-        key = self._kind._key
-        if found["meta"]["modelKey"] != {"name": key.name, "version": key.version}:
-            raise NotFound(f"entity {id} is not of the model {key}", Code.ENTITY_NOT_FOUND)
+        command = {"type": "inspect"} | writes.addressing(self._kind, id)
+        found: Json = (await self._connection.execute(command))["entity"]
         return found
 
     async def _lines(self, method: str, path: str, body: Any, query: Json) -> list[Json]:

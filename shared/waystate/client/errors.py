@@ -56,6 +56,8 @@ _BY_CODE: dict[str, type[WaystateError]] = {
     Code.WORKFLOW_FAILED: WorkflowFailed,
     Code.CONFLICT: Conflict,
     Code.ENTITY_EXISTS: Conflict,
+    Code.KEY_TAKEN: Conflict,
+    Code.WORKFLOW_NOT_FOUND: NotFound,
     Code.IDEMPOTENCY_CONFLICT: Conflict,
     Code.MODEL_CONFLICT: Conflict,
     Code.UNIQUE_VIOLATION: Conflict,

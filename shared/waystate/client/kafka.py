@@ -44,7 +44,8 @@ class Kafka:
         await self._listen()
         # All clients share the replies topic, and two of them may use one command id.
         ticket = new_id()
-        key = (command.get("entityId") or command["id"]).lower().encode()
+        business_key = command.get("entityKey") or command.get("key")
+        key = ((command.get("entityId") or "").lower() or business_key or command["id"]).encode()
         value = document.dumps_exactly(command | self._caller)
         message = Message(key, value, headers=((CORRELATION_HEADER, ticket.encode()),))
         awaited = self._awaited[ticket] = asyncio.get_running_loop().create_future()

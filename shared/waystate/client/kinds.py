@@ -63,6 +63,9 @@ def entity_of(kind: Kind[D, S], envelope: Mapping[str, Any]) -> Entity[D, S]:
         meta["transactionId"],
         datetime.fromisoformat(meta["creationDate"]),
         datetime.fromisoformat(meta["lastUpdateTime"]),
+        envelope.get("key"),
+        envelope.get("tags", []),
+        envelope.get("status", "A"),
     )
 
 

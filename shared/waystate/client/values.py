@@ -8,6 +8,12 @@ D = TypeVar("D")
 S = TypeVar("S")
 
 
+class Key(str):
+    """A business key, for wherever an entity's id is taken."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True, slots=True)
 class Entity(Generic[D, S]):
     id: str
@@ -16,6 +22,9 @@ class Entity(Generic[D, S]):
     etag: str
     created: datetime
     updated: datetime
+    key: str | None
+    tags: list[str]
+    status: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +35,7 @@ class Written(Generic[S]):
     state: S
     version: int
     etag: str
+    status: str
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,10 @@
 """Writes that are collected first, and then commit together."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from waystate.client.kinds import Kind
-from waystate.client.values import D, Json, S
+from waystate.client.values import D, Json, Key, S
 from waystate.messages.ids import new_id
 
 
@@ -54,18 +55,26 @@ def changing(
     transition: str | None,
     if_match: str | None,
 ) -> Json:
-    return _command(
-        "transition" if data is None else "update",
-        model=kind._key,
-        entityId=entity_id,
-        transition=transition,
-        ifMatch=if_match,
-        data=data,
-    )
+    kind_of_write = "transition" if data is None else "update"
+    write = _command(kind_of_write, transition=transition, ifMatch=if_match, data=data)
+    return write | addressing(kind, entity_id)
 
 
 def deleting(kind: Kind[D, S], entity_id: str, if_match: str | None) -> Json:
-    return _command("delete", model=kind._key, entityId=entity_id, ifMatch=if_match)
+    return _command("delete", ifMatch=if_match) | addressing(kind, entity_id)
+
+
+def addressing(kind: Kind[D, S], entity_id: str) -> Json:
+    return {
+        "model": kind._key,
+        "entityKey" if isinstance(entity_id, Key) else "entityId": str(entity_id),
+    }
+
+
+def labelling(key: str | None, tags: Sequence[str] | None) -> Json:
+    if isinstance(tags, str):
+        raise TypeError("tags must be a list of strings")
+    return {name: value for name, value in (("key", key), ("tags", tags)) if value is not None}
 
 
 def _command(kind: str, **fields: Any) -> Json:

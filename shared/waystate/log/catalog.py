@@ -2,8 +2,11 @@
 
 from collections import OrderedDict
 
+from waystate.components import lifecycle
+from waystate.components.registry import Address, Component
 from waystate.log import format
 from waystate.log.event_log import EventLog
+from waystate.messages.ids import ROLE_ADMIN
 from waystate.workflow import document
 from waystate.workflow.definition import Definitions, Workflow
 from waystate.workflow.entity import ModelKey
@@ -26,6 +29,8 @@ class Catalog:
         key = (tenant, model)
         checked_at, definitions = self._cache.get(key, (-1, _UNKNOWN))
         if checked_at < position:
+            if lifecycle.kind_of(model):
+                return lifecycle.built_in(ROLE_ADMIN)
             stream = format.model_stream(tenant, model)
             revision, record = (await self._log.latest([stream])).get(stream, (0, None))
             _, definitions = self._cache.get(key, (-1, _UNKNOWN))  # another may have parsed it
@@ -44,6 +49,16 @@ class Catalog:
                 Code.MODEL_NOT_FOUND, f"there is no model {model}; import a workflow or a sample"
             )
         return definitions
+
+    async def component(self, tenant: str, address: Address) -> Component | None:
+        stream = format.component_stream(tenant, address)
+        found: Component | None = (await self._log.latest([stream])).get(stream, (0, None))[1]
+        return found
+
+    async def global_extensions(self, tenant: str, domain: str) -> tuple[str, ...]:
+        stream = format.directory_stream(tenant, domain)
+        _, directory = (await self._log.latest([stream])).get(stream, (0, None))
+        return directory.keys if directory else ()
 
 
 def _parsed(revision: int, record: format.ModelRecord, before: Definitions) -> Definitions:

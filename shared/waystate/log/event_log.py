@@ -12,7 +12,7 @@ from eventsourcing.persistence import StoredEvent
 from waystate.background import Bell
 from waystate.log import format
 from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, Row, Session
-from waystate.log.format import ModelRecord
+from waystate.log.format import KeyHolder, ModelRecord
 from waystate.log.transaction import Transaction
 from waystate.messages.replies import Reply
 from waystate.workflow.entity import Entity, ModelKey, Timer
@@ -23,6 +23,8 @@ PAGE_BYTES = 4 * 1024 * 1024
 
 _INSERT_RECEIPTS = "INSERT INTO waystate_receipts VALUES {rows}"
 _INSERT_TIMERS = "INSERT INTO waystate_timers VALUES {rows} ON CONFLICT DO NOTHING"
+_DELETE_TIMERS = """DELETE FROM waystate_timers
+    WHERE (tenant, entity_id, transition, due) IN (SELECT * FROM (VALUES {rows}) AS gone)"""
 _encode = msgspec.json.Encoder().encode
 _decode_reply = msgspec.json.Decoder(Reply).decode
 
@@ -43,6 +45,7 @@ class Writes:
 
     records: list[StoredEvent] = field(default_factory=list)
     timers: list[tuple[Entity, Timer]] = field(default_factory=list)
+    spent_timers: list[tuple[Entity, Timer]] = field(default_factory=list)
     # These model streams have had nothing but extensions since these revisions.
     revisions: dict[str, int] = field(default_factory=dict)
     # No entity of this tenant and model has changed since this position.
@@ -71,6 +74,7 @@ class Snapshot:
     models_position: int  # of the newest definition of any model
     receipts: dict[str, list[Receipt]] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
+    keys: dict[str, tuple[int, KeyHolder]] = field(default_factory=dict)  # with their versions
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,11 +125,17 @@ class EventLog:
             for writes in all_writes
             for entity, timer in writes.timers
         ]
+        spent = [
+            (entity.tenant, entity.id, timer.transition, timer.due)
+            for writes in all_writes
+            for entity, timer in writes.spent_timers
+        ]
         revisions = {pair for writes in all_writes for pair in writes.revisions.items()}
 
         def also(session: Session) -> None:
             session.insert(_INSERT_RECEIPTS, receipts)
             session.insert(_INSERT_TIMERS, timers)
+            session.insert(_DELETE_TIMERS, spent)
             for stream, revision in revisions:
                 _require_revision(session, stream, revision)
             for writes in all_writes:
@@ -139,16 +149,20 @@ class EventLog:
             await within.do(lambda connection: connection.commit(records, also))
 
     async def snapshot(self, commands: Sequence[str], streams: Sequence[str]) -> Snapshot:
+        """A key's stream brings its holder's along."""
+
         def read(session: Session) -> Snapshot:
-            snapshot = Snapshot(self._models_position(session))
-            for *columns, reply in session.execute(
-                "SELECT command, attempt, fingerprint, delivery, reply FROM waystate_receipts"
-                f" WHERE command {self._sql.in_list} ORDER BY command, attempt",
-                (self._sql.as_list(commands),),
-            ):
+            snapshot, holders = Snapshot(self._models_position(session)), []
+            for *columns, reply in self._receipts(session, commands):
                 receipt = Receipt(*columns, reply=_decode_reply(reply))  # type: ignore[misc]
                 snapshot.receipts.setdefault(receipt.command, []).append(receipt)
-            for row in self._latest(session, streams):
+            for name, version, kind, state in self._latest(session, streams):
+                if kind == format.KEY:
+                    snapshot.keys[name] = (version, key := format.decoded(kind, state))
+                    holders += [format.holder_stream(name, key.holder)] if key.holder else []
+                else:
+                    snapshot.streams[name] = stream_at(session, name, version, kind, state)
+            for row in self._latest(session, holders):
                 snapshot.streams[row[0]] = stream_at(session, *row)
             return snapshot
 
@@ -207,6 +221,15 @@ class EventLog:
             if any((c.entity.tenant, c.entity.model) == (tenant, model) for _, c in page.changes):
                 raise Conflict(f"an entity of the model {model} has changed")
             since = page.end
+
+    def _receipts(self, session: Session, commands: Sequence[str]) -> list[Row]:
+        if not commands:
+            return []
+        return session.execute(
+            "SELECT command, attempt, fingerprint, delivery, reply FROM waystate_receipts"
+            f" WHERE command {self._sql.in_list} ORDER BY command, attempt",
+            (self._sql.as_list(commands),),
+        )
 
     def _latest(self, session: Session, streams: Sequence[str]) -> list[Row]:
         if not streams:

@@ -6,6 +6,7 @@ import msgspec
 from eventsourcing.persistence import StoredEvent
 from msgspec import Raw, Struct
 
+from waystate.components.registry import Address, Component, Directory
 from waystate.log.database import LOG_TABLE, Dialect, Session
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import CannotStart
@@ -19,6 +20,9 @@ REFUSAL = "refusal.1"
 MODEL = "model.1"
 CLAIM = "claim.1"
 MESSAGE = "message.1"
+KEY = "key.1"
+COMPONENT = "component.1"
+DIRECTORY = "directory.1"
 
 
 class ModelRecord(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
@@ -42,13 +46,20 @@ class Claim(Struct, frozen=True):
     holder: str | None
 
 
+class KeyHolder(Struct, frozen=True):
+    """The entity that a business key leads to: the live one, else the last."""
+
+    holder: str | None
+    live: bool
+
+
 class MessageRecord(Struct, frozen=True, kw_only=True, rename="camel"):
     user: str
     time: int
     data: Raw  # null once it is deleted
 
 
-Stored = Record | ModelRecord | Claim | MessageRecord
+Stored = Record | ModelRecord | Claim | MessageRecord | KeyHolder | Component | Directory
 
 
 _TYPES: dict[type, str] = {
@@ -57,6 +68,9 @@ _TYPES: dict[type, str] = {
     ModelRecord: MODEL,
     Claim: CLAIM,
     MessageRecord: MESSAGE,
+    KeyHolder: KEY,
+    Component: COMPONENT,
+    Directory: DIRECTORY,
 }
 _DECODERS: dict[str, msgspec.json.Decoder[Any]] = {
     name: msgspec.json.Decoder(kind) for kind, name in _TYPES.items()
@@ -75,6 +89,27 @@ def model_stream(tenant: str, model: ModelKey) -> str:
 
 def claim_stream(tenant: str, model: ModelKey, digest: str) -> str:
     return f"u/{tenant}/{model.name}/{model.version}/{digest}"
+
+
+def key_stream(tenant: str, model: ModelKey, key: str) -> str:
+    return f"k/{tenant}/{model.name}/{model.version}/{_without_slashes(key)}"
+
+
+def holder_stream(key_stream: str, holder: str) -> str:
+    return entity_stream(key_stream.rsplit("/", 3)[0].removeprefix("k/"), holder)
+
+
+def component_stream(tenant: str, address: Address) -> str:
+    names = map(_without_slashes, address)
+    return f"c/{tenant}/{'/'.join(names)}"
+
+
+def directory_stream(tenant: str, domain: str) -> str:
+    return f"d/{tenant}/{domain}"
+
+
+def _without_slashes(name: str) -> str:
+    return name.replace("%", "%25").replace("/", "%2F")
 
 
 def message_stream(tenant: str, message_id: str) -> str:

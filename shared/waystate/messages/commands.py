@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -40,19 +40,25 @@ class _Envelope(
     dry_run: bool = False
 
 
-class Create(_Envelope, frozen=True, kw_only=True, tag="create"):
+class _Write(_Envelope, frozen=True, kw_only=True):
+    key: str | None = None  # taken only by an entity that has none
+    tags: Annotated[tuple[str, ...], Meta(max_length=100)] | None = None
+    deferred: bool = False
+    return_data: bool = False
+
+
+class Create(_Write, frozen=True, kw_only=True, tag="create"):
     model: ModelKey
     entity_id: str | None = None
     state: str | None = None
+    workflow: str | None = None
     data: Raw
 
 
-class OnEntity(_Envelope, frozen=True, kw_only=True):
-    entity_id: str
+class Update(_Write, frozen=True, kw_only=True, tag="update"):
+    entity_id: str = ""  # with `entity_key` too, the id is tried first
+    entity_key: str | None = None
     model: ModelKey | None = None  # if given, an entity of any other is not found
-
-
-class Update(OnEntity, frozen=True, kw_only=True, tag="update"):
     transition: str | None = None
     if_match: str | None = None
     data: Raw
@@ -62,12 +68,29 @@ class Patch(Update, frozen=True, kw_only=True, tag="patch"):
     """Its data is a JSON merge patch."""
 
 
-class Transition(OnEntity, frozen=True, kw_only=True, tag="transition"):
+class Merge(Update, frozen=True, kw_only=True, tag="merge"):
+    """Its data is laid over the entity's, and a null deletes nothing."""
+
+
+class Transition(_Write, frozen=True, kw_only=True, tag="transition"):
+    entity_id: str = ""
+    entity_key: str | None = None
+    model: ModelKey | None = None
     transition: str
     if_match: str | None = None
 
 
-class Delete(OnEntity, frozen=True, kw_only=True, tag="delete"):
+class _OnEntity(_Envelope, frozen=True, kw_only=True):
+    entity_id: str = ""
+    entity_key: str | None = None
+    model: ModelKey | None = None
+
+
+class Retry(_OnEntity, frozen=True, kw_only=True, tag="retry"):
+    return_data: bool = False
+
+
+class Delete(_OnEntity, frozen=True, kw_only=True, tag="delete"):
     if_match: str | None = None
 
 
@@ -80,13 +103,25 @@ class NamedEvent(_Envelope, frozen=True, kw_only=True, tag="event"):
     data: Raw = NO_DATA
 
 
-class Inspect(OnEntity, frozen=True, kw_only=True, tag="inspect"):
+class Inspect(_OnEntity, frozen=True, kw_only=True, tag="inspect"):
     """Reads the entity, or with `transitions` those that can be fired."""
 
     transitions: bool = False
 
 
-EntityCommand = Create | Update | Patch | Transition | Delete | NamedEvent
+class Invoke(_Envelope, frozen=True, kw_only=True, tag="invoke"):
+    """Runs a function or an extension, on its data laid over the entity's. It writes nothing."""
+
+    component: Literal["sys-functions", "sys-extensions"]
+    domain: str
+    key: str
+    version: str | None = None
+    entity_id: str | None = None
+    data: Raw = NO_DATA
+
+
+OnEntity = Update | Transition | Retry | Delete | Inspect
+EntityCommand = Create | Update | Patch | Merge | Transition | Retry | Delete | NamedEvent
 
 
 class Batch(_Envelope, frozen=True, kw_only=True, tag="batch"):
@@ -156,7 +191,7 @@ ModelCommand = (
     | SetIndexes
 )
 MessageCommand = SaveMessage | DeleteMessages
-Command = EntityCommand | Batch | Inspect | DeleteAll | ModelCommand | MessageCommand
+Command = EntityCommand | Batch | Inspect | Invoke | DeleteAll | ModelCommand | MessageCommand
 
 encode = msgspec.json.Encoder().encode
 
@@ -168,8 +203,13 @@ def members(command: Command) -> Sequence[EntityCommand]:
     return (command,) if isinstance(command, EntityCommand) else ()
 
 
+def business_key(command: Command) -> str | None:
+    """The key by which a command finds its entity."""
+    return command.key if isinstance(command, Create) else getattr(command, "entity_key", None)
+
+
 def only_reads(command: Command) -> bool:
-    return command.dry_run or isinstance(command, Inspect)
+    return command.dry_run or isinstance(command, Inspect | Invoke)
 
 
 def size(command: Command) -> int:

@@ -3,9 +3,10 @@
 from typing import Any, Literal
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from waystate.workflow import times
-from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.entity import Entity, ModelKey, Status
 
 
 class EntityMeta(Struct, kw_only=True, omit_defaults=True, rename="camel"):
@@ -35,3 +36,15 @@ def envelope(entity: Entity, *, with_model: bool = False) -> Envelope:
         transition_for_latest_save=entity.last_transition,
     )
     return Envelope("ENTITY", entity.data, meta)
+
+
+def identity(entity: Entity) -> dict[str, Any]:
+    """What Cyoda's envelope has no place for, as far as the entity has any of it."""
+    status = None if entity.status is Status.ACTIVE else entity.status
+    said = {"key": entity.key, "tags": entity.tags, "status": status}
+    return {name: value for name, value in said.items() if value}
+
+
+def with_identity(entity: Entity) -> dict[str, Any]:
+    """For our own clients."""
+    return asdict(envelope(entity, with_model=True)) | identity(entity)

@@ -7,6 +7,7 @@ from urllib.parse import quote
 import msgspec
 from msgspec import Struct
 
+from waystate.messages.envelope import identity
 from waystate.workflow import times
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.records import Outcome
@@ -72,6 +73,7 @@ def event_of(change: Outcome) -> bytes:
                 "to": None if entity.deleted else entity.state,
                 "transitions": change.moves,
                 "effects": change.effects,
+                **identity(entity),
                 "entity": entity.data,
             },
         }

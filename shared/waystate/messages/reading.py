@@ -16,7 +16,9 @@ from waystate.messages.commands import (
     EntityCommand,
     ImportSample,
     ImportWorkflows,
+    Invoke,
     NamedEvent,
+    OnEntity,
     SaveMessage,
     Update,
 )
@@ -26,6 +28,9 @@ from waystate.workflow.errors import Code, Refused
 
 _C = TypeVar("_C", bound=Command)
 
+_NAMES = {name: name for name in ("transition", "name", "key", "workflow", "domain")} | {
+    "entity_key": "entityKey"
+}
 _commands: msgspec.json.Decoder[Command] = msgspec.json.Decoder(Command)
 _writes: msgspec.json.Decoder[list[EntityCommand]] = msgspec.json.Decoder(list[EntityCommand])
 
@@ -67,10 +72,14 @@ def _checked(command: _C, place: str, tenant: str) -> _C:
         raise Refused(
             Code.BAD_REQUEST, f"{place}.dryRun: only a whole write to entities can be one"
         )
-    if isinstance(command, NamedEvent):
-        ids.name_from(command.name, f"{place}.name")
-        if command.data != NO_DATA:
-            fields["data"] = document.read_object(command.data, f"{place}.data")
+    if isinstance(command, NamedEvent | Invoke) and command.data != NO_DATA:
+        fields["data"] = document.read_object(command.data, f"{place}.data")
+    if isinstance(command, OnEntity) and not (command.entity_id or command.entity_key):
+        raise Refused(Code.BAD_REQUEST, f"{place} needs an entityId, or a model and an entityKey")
+    if isinstance(command, OnEntity) and command.entity_key and command.model is None:
+        raise Refused(Code.BAD_REQUEST, f"{place}.entityKey needs a model")
+    for tag in getattr(command, "tags", None) or ():
+        ids.name_from(tag, f"{place}.tags: each")
     if isinstance(command, Batch):
         fields["commands"] = [
             _checked(member, f"$.commands[{index}]", tenant)
@@ -86,10 +95,11 @@ def _checked(command: _C, place: str, tenant: str) -> _C:
         fields["condition"] = document.read(command.condition, "$.condition")
     if isinstance(command, DeleteMessages):
         fields["message_ids"] = tuple(ids.uuid_from(i, "$.messageIds") for i in command.message_ids)
-    if (entity_id := getattr(command, "entity_id", None)) is not None:
+    if entity_id := getattr(command, "entity_id", None):
         fields["entity_id"] = ids.uuid_from(entity_id, f"{place}.entityId")
-    if (transition := getattr(command, "transition", None)) is not None:
-        ids.name_from(transition, f"{place}.transition")
+    for attribute, key in _NAMES.items():
+        if (name := getattr(command, attribute, None)) is not None:
+            ids.name_from(name, f"{place}.{key}")
     if (if_match := getattr(command, "if_match", None)) is not None:
         fields["if_match"] = ids.transaction_from_etag(if_match, f"{place}.ifMatch")
     return replace(command, **fields)

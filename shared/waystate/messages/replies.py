@@ -3,7 +3,7 @@
 from msgspec import Raw, Struct
 
 from waystate.workflow.calls import NO_DATA
-from waystate.workflow.entity import ModelKey
+from waystate.workflow.entity import ModelKey, Status
 from waystate.workflow.errors import Failure
 
 
@@ -33,6 +33,11 @@ class Reply(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel
     state: str | None = None
     version: int | None = None
     transaction_id: str | None = None
+    status: Status = Status.ACTIVE
+    key: str | None = None
+    existed: bool = False  # a create found a live entity with its key, and changed nothing
+    fault: Failure | None = None  # why the entity is faulted
+    data: Raw = NO_DATA  # of a write that asks for it, but not in its receipt; of an invoke
     model: ModelKey | None = None  # of a delete, after which it cannot be looked up
     results: tuple[Written, ...] = ()  # of a batch
     warnings: tuple[str, ...] = ()  # of an import

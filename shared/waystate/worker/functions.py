@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +25,8 @@ from waystate.workflow.errors import Failure, Refused, quote
 Data = dict[str, Any]
 _Processor = TypeVar("_Processor", bound=Callable[[Task], Data | Awaitable[Data | None] | None])
 _Criterion = TypeVar("_Criterion", bound=Callable[[Task], bool | Awaitable[bool]])
+_When = datetime | timedelta
+_Schedule = TypeVar("_Schedule", bound=Callable[[Task], _When | Awaitable[_When]])
 
 _THREADS_PER_FUNCTION = 32
 
@@ -53,6 +56,10 @@ class Worker:
     def criterion(self, name: str) -> Callable[[_Criterion], _Criterion]:
         """The function returns whether the condition holds."""
         return self._registering("criterion", name)
+
+    def schedule(self, name: str) -> Callable[[_Schedule], _Schedule]:
+        """The function returns when a scheduled transition is due: a time, or a duration."""
+        return self._registering("function", name)
 
     async def serve(
         self,
@@ -97,11 +104,7 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
     try:
         with working_on(task.entity_id, lambda: task._sql is not None and task._sql.is_open):
             result = await _call(function, task)
-        answer = (
-            _criterion_answer(result, task)
-            if kind == "criterion"
-            else _processor_answer(result, task)
-        )
+        answer = _ANSWERS[kind](result, task)
         return (
             replace(answer, shared=_json(task.context, "its context"))
             if had_context or task.context
@@ -147,6 +150,21 @@ def _processor_answer(result: object, task: Task) -> Answer:
         data=NO_DATA if data is None else _json(data, "its result"),
         writes=Raw(document.dumps_exactly(writes)) if writes else NO_DATA,
     )
+
+
+def _schedule_answer(result: object, _task: Task) -> Answer:
+    if isinstance(result, timedelta):
+        return Answer(data=_json({"fireAfterMs": result // timedelta(milliseconds=1)}, "it"))
+    if isinstance(result, datetime) and result.tzinfo:
+        return Answer(data=_json({"fireAt": result.isoformat()}, "it"))
+    return Answer.failed(f"it returned {result!r}, not a timedelta or a datetime with a zone")
+
+
+_ANSWERS: dict[str, Callable[[object, Task], Answer]] = {
+    "processor": _processor_answer,
+    "criterion": _criterion_answer,
+    "function": _schedule_answer,
+}
 
 
 def _json(value: object, what: str) -> Raw:

@@ -23,10 +23,12 @@ IMPORT = "WaystateImportWorkflowsRequest"  # on entityModelManage, before a mach
 REQUESTS = {
     "processor": "EntityProcessorCalculationRequest",
     "criterion": "EntityCriteriaCalculationRequest",
+    "function": "EntityFunctionCalculationRequest",
 }
 RESPONSES = {
     "processor": "EntityProcessorCalculationResponse",
     "criterion": "EntityCriteriaCalculationResponse",
+    "function": "EntityFunctionCalculationResponse",
 }
 
 UNREADABLE = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
@@ -61,6 +63,7 @@ class Request(Struct, rename="camel"):
     transaction_id: str = ""
     processor_name: str = ""
     criteria_name: str = ""
+    function_name: str = ""
     transition: _Named | None = None
     parameters: str | None = None
     payload: _Attached | None = None
@@ -84,11 +87,12 @@ class _Response(Struct):
     error: _Error | None = None
     shared: Raw = NO_DATA
     writes: Raw = NO_DATA
+    result: Raw = NO_DATA
 
 
 def request_event(task_id: str, call: Call) -> Any:
     callee, entity = call.callee, call.entity
-    role = "processor" if callee.kind == "processor" else "criteria"
+    role = "criteria" if callee.kind == "criterion" else callee.kind
     request: dict[str, Any] = {
         "id": task_id,
         "requestId": task_id,
@@ -178,6 +182,8 @@ def response_event(kind: str, request: Request, answer: Answer) -> Any:
             response["error"]["violations"] = answer.error.violations
     elif kind == "criterion":
         response["matches"] = answer.matches
+    elif kind == "function":
+        response |= {"resultKind": "Schedule", "result": answer.data}
     elif answer.data != NO_DATA:
         response["payload"] = {"type": "JSON", "data": answer.data}
     return wrap(
@@ -199,6 +205,8 @@ def answer_of(event: Any) -> tuple[str, Answer]:
         shared = _object_or_null(response.shared, "its context")
         if event.type == RESPONSES["criterion"]:
             return task_id, Answer(matches=bool(response.matches), shared=shared)
+        if event.type == RESPONSES["function"]:
+            return task_id, Answer(data=_object_or_null(response.result, "its result"))
         data = _object_or_null((response.payload or _Payload()).data, "its result")
         return task_id, Answer(data=data, shared=shared, writes=response.writes)
     except (msgspec.ValidationError, Refused) as error:

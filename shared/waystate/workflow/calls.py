@@ -9,11 +9,14 @@ from waystate.workflow.errors import Code, Failure
 
 NO_DATA = Raw(b"null")
 
+# A function works out a schedule. The engine makes an http call itself.
+CalleeKind = Literal["processor", "criterion", "function", "http"]
+
 
 class Callee(Struct, frozen=True, kw_only=True):
     """A worker's function, as a definition names it."""
 
-    kind: Literal["processor", "criterion"]
+    kind: CalleeKind
     name: str
     tags: frozenset[str]
     timeout_ms: int
@@ -33,10 +36,11 @@ class Call(Struct, frozen=True, kw_only=True):
     target: str | None
     old_data: Raw = NO_DATA  # before the write; only for a callee that asks for it
     shared: Raw = NO_DATA  # what earlier calls of this run left for the later ones
+    request: Raw = NO_DATA  # of an http call
 
 
 class Answer(Struct, frozen=True, kw_only=True):
-    data: Raw = NO_DATA  # a processor's replacement for the entity's data
+    data: Raw = NO_DATA  # a processor's replacement for the entity's data; any other's result
     matches: bool = False
     shared: Raw = NO_DATA
     writes: Raw = NO_DATA  # a processor's commands on other entities, as an array

@@ -13,7 +13,7 @@ MAX_LENGTH = 2000
 MAX_NESTING = 16
 MAX_MACROS = 8
 
-DOCUMENTS = ("data", "old")
+DOCUMENTS = ("data", "old", "response")
 
 _TOKEN = re.compile(
     r"""\s+ | //[^\n]*

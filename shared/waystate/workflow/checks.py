@@ -34,6 +34,8 @@ def errors(workflow: Workflow, place: str, *, allow_cycles: bool) -> Iterator[st
                         f"{there}.config.transition: the timer fires in state "
                         f"{quote(state)}, which has no transition {quote(fires)}"
                     )
+        if isinstance(rules, Transition) and rules.schedule and rules.manual:
+            yield f"{here}: a transition with a schedule cannot be manual"
     if not allow_cycles and (cycle := _unguarded_cycle(workflow)):
         yield (
             f"{place}: infinite loop: the cycle {' -> '.join(map(quote, cycle))} has only "
@@ -74,6 +76,8 @@ def _steps(workflow: Workflow, place: str) -> Iterator[tuple[str, Rules, list[st
     for name, state in workflow.states.items():
         here = f"{place}.states{step(name)}"
         yield here, state, [name]
+        if state.exit:
+            yield f"{here}.exit", state.exit, []
         if state.insert:
             yield f"{here}.insert", state.insert, [name]
         for index, transition in enumerate(state.transitions):
@@ -120,7 +124,7 @@ def _unguarded_cycle(workflow: Workflow) -> list[str]:
     graph = TopologicalSorter[str](dict.fromkeys(workflow.states, ()))
     for name, exits in workflow.exits.items():
         for transition in exits.automated:
-            if transition.criterion is None:
+            if transition.criterion is None and workflow.states[name].subflow is None:
                 graph.add(transition.next, name)
     try:
         graph.prepare()
@@ -132,8 +136,8 @@ def _unguarded_cycle(workflow: Workflow) -> list[str]:
 def _reachable(workflow: Workflow) -> set[str]:
     seen, frontier = set(workflow.starts), list(workflow.starts)
     while frontier:
-        for transition in workflow.exits[frontier.pop()].enabled:
-            if transition.next not in seen:
+        for transition in workflow.exits[frontier.pop()].all:
+            if transition.next not in seen and not transition.disabled:
                 seen.add(transition.next)
                 frontier.append(transition.next)
     return seen

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field, ValidationError
 
 from waystate.workflow import operators, paths, times
-from waystate.workflow.conditions import Comparison, Condition, Group, Lifecycle, Not, leaves
+from waystate.workflow.conditions import TIMES, Comparison, Condition, Group, Lifecycle, Not, leaves
 from waystate.workflow.document import kind_of
 from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.expressions import Expression
@@ -165,7 +165,7 @@ def _compare(subject: paths.Path | Lifecycle, name: str, operand: Any, place: st
     try:
         if name.startswith("BETWEEN"):
             operand = operators.bounds_of(operand)
-        if subject is Lifecycle.CREATION_DATE and not name.endswith(_COMPARES_TEXT):
+        if subject in TIMES and not name.endswith(_COMPARES_TEXT):
             operand = _each(_as_stored_time, operand)
         return Comparison(subject, name, operand, operators.build(name, operand))
     except ValueError as error:

@@ -20,6 +20,13 @@ class Lifecycle(StrEnum):
     STATE = "state"
     CREATION_DATE = "creationDate"
     PREVIOUS_TRANSITION = "previousTransition"
+    LAST_UPDATE_TIME = "lastUpdateTime"
+    KEY = "key"
+    TAGS = "tags"
+    STATUS = "status"
+
+
+TIMES = (Lifecycle.CREATION_DATE, Lifecycle.LAST_UPDATE_TIME)
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +65,8 @@ class Facts:
     user: str = ""
     roles: Sequence[str] = ()
     now: int = 0
+    entity: Entity | None = None
+    response: Any = None  # for the expressions that map a result
     trouble: str = ""  # why the last expression that had no value had none
     _parsed: Any = None
     _parsed_old: Any = None
@@ -65,7 +74,9 @@ class Facts:
     @staticmethod
     def of(entity: Entity) -> "Facts":
         """As a search sees it."""
-        return Facts(entity.data, entity.state, entity.created, entity.last_transition)
+        return Facts(
+            entity.data, entity.state, entity.created, entity.last_transition, entity=entity
+        )
 
     @property
     def data(self) -> Raw:
@@ -92,6 +103,11 @@ class Facts:
                 return self._parsed_old
             case "user":
                 return {"id": self.user, "roles": list(self.roles)}
+            case "response":
+                return self.response
+            case "entity":
+                entity = self.entity
+                return entity and {"id": entity.id, "key": entity.key, "tags": list(entity.tags)}
             case "now":
                 return times.moment_of(self.now)
         return self.state
@@ -104,13 +120,24 @@ class Facts:
             return False
 
     def values(self, subject: paths.Path | Lifecycle) -> list[Any]:
-        if subject is Lifecycle.STATE:
-            return [self.state or None]
-        if subject is Lifecycle.CREATION_DATE:
-            return [times.to_text(self.created)]
-        if subject is Lifecycle.PREVIOUS_TRANSITION:
-            return [self.previous_transition]
-        return paths.resolve(subject, self.variable("data"))
+        if not isinstance(subject, Lifecycle):
+            return paths.resolve(subject, self.variable("data"))
+        match subject, self.entity:
+            case Lifecycle.STATE, _:
+                return [self.state or None]
+            case Lifecycle.CREATION_DATE, _:
+                return [times.to_text(self.created)]
+            case Lifecycle.PREVIOUS_TRANSITION, _:
+                return [self.previous_transition]
+            case Lifecycle.LAST_UPDATE_TIME, Entity() as entity:
+                return [times.to_text(entity.updated)]
+            case Lifecycle.KEY, Entity() as entity:
+                return [entity.key]
+            case Lifecycle.TAGS, Entity() as entity:
+                return [list(entity.tags)]
+            case Lifecycle.STATUS, Entity() as entity:
+                return [entity.status.value]
+        return [None]
 
 
 def evaluate(condition: Condition, facts: Facts, ask: Ask) -> Generator[Call, Answer, bool]:

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from waystate.workflow.calls import Callee
 from waystate.workflow.condition_parser import parse_condition
 from waystate.workflow.conditions import Condition
+from waystate.workflow.entity import Status
 from waystate.workflow.errors import quote
 from waystate.workflow.expressions import Expression
 from waystate.workflow.fields import Assignment, DataField
@@ -20,7 +21,8 @@ from waystate.workflow.structure import Structure
 
 IN_PROCESS = "internalized"
 SCHEDULED = "scheduled"
-PROCESSOR_TYPES = ("EXTERNAL", "externalized", "calculator", IN_PROCESS, SCHEDULED)
+HTTP, WRITE, INLINE = BUILT_IN = ("http", "write", "inline")
+PROCESSOR_TYPES = ("EXTERNAL", "externalized", "calculator", IN_PROCESS, SCHEDULED, *BUILT_IN)
 
 ASYNC_NEW_TX = "ASYNC_NEW_TX"
 EXECUTION_MODES = ("SYNC", "ASYNC_SAME_TX", ASYNC_NEW_TX)
@@ -53,6 +55,12 @@ def _assignments(sent: Any) -> list[Assignment]:
     return assignments
 
 
+def _expression(sent: Any) -> Expression:
+    if not isinstance(sent, str):
+        raise ValueError("expected an expression, as a string")
+    return Expression(sent)
+
+
 def _usable_schema(source: dict[str, Any] | None) -> dict[str, Any] | None:
     if source is not None:
         compile_schema(source)
@@ -71,11 +79,26 @@ def _number_as_text(sent: Any) -> Any:
 
 NamedField = Annotated[DataField, PlainValidator(DataField.named)]
 OptionalCriterion = Annotated[Criterion | None, PlainValidator(_criterion)]
+Assignments = Annotated[list[Assignment], PlainValidator(_assignments)]
+
+
+class WithSchema(Shape):
+    json_schema: Annotated[dict[str, Any] | None, AfterValidator(_usable_schema)] = Field(
+        alias="schema", default=None
+    )
+
+    @cached_property
+    def schema_validator(self) -> Any:
+        return None if self.json_schema is None else compile_schema(self.json_schema)
 
 
 class ProcessorConfig(WorkerConfig):
     delay_ms: Milliseconds | None = None
     transition: Name | None = None
+    # A built-in processor sends `request` with `input` set in it, and sets `output` in the data.
+    request: dict[str, Any] = Field(default_factory=dict)
+    input: Assignments = Field(default_factory=list)
+    output: Assignments = Field(default_factory=list)
 
 
 class Processor(Shape):
@@ -86,14 +109,19 @@ class Processor(Shape):
     config: ProcessorConfig = Field(default_factory=ProcessorConfig)
 
     @model_validator(mode="after")
-    def _a_timer_says_when_and_what(self) -> Self:
+    def _has_what_its_type_needs(self) -> Self:
         config = self.config
         if self.type == SCHEDULED and (config.delay_ms is None or config.transition is None):
             raise Malformed(".config", 'a scheduled processor needs "delayMs" and "transition"')
+        needed = {HTTP: "url", WRITE: "type"}.get(self.type)
+        if needed and not isinstance(config.request.get(needed), str):
+            raise Malformed(".config.request", f"needs {quote(needed)}, a string")
         return self
 
     @cached_property
     def callee(self) -> Callee:
+        if self.type == HTTP:
+            return self.config.callee("http", self.name)
         return self.config.callee("processor", self.name, in_process=self.type == IN_PROCESS)
 
 
@@ -106,9 +134,7 @@ class Validator(Shape):
 class Rules(Shape):
     """What happens in one step: an insert, a modify, a transition, or the entry to a state."""
 
-    assignments: Annotated[list[Assignment], PlainValidator(_assignments)] = Field(
-        alias="set", default_factory=list
-    )
+    assignments: Assignments = Field(alias="set", default_factory=list)
     validators: list[Validator] = Field(default_factory=list)
     processors: list[Processor] = Field(default_factory=list)
     effects: list[Name] = Field(default_factory=list)
@@ -118,12 +144,31 @@ class Rules(Shape):
         return not (self.assignments or self.validators or self.processors or self.effects)
 
 
-class Request(Rules):
-    """A step that a client asks for."""
+class Request(Rules, WithSchema):
+    """A step that a client asks for. Its schema is for the data as it was sent."""
 
     name: Name | None = None
     roles: list[Name] = Field(default_factory=list)
     excluded_fields: list[NamedField] = Field(default_factory=list)
+
+
+class ScheduleFunction(WorkerConfig):
+    name: Name
+    result_kind: Literal["Schedule"] = "Schedule"
+
+
+class Schedule(Shape):
+    delay_ms: Milliseconds | None = None
+    expression: Annotated[Expression, PlainValidator(_expression)] | None = None
+    function: ScheduleFunction | None = None
+    timeout_ms: Milliseconds | None = None
+    since: Literal["write", "entry", "creation"] = "write"
+
+    @model_validator(mode="after")
+    def _says_when_in_one_way(self) -> Self:
+        if [self.delay_ms, self.expression, self.function].count(None) != 2:
+            raise ValueError('needs one of "delayMs", "expression" and "function"')
+        return self
 
 
 class Transition(Request):
@@ -133,18 +178,37 @@ class Transition(Request):
     disabled: bool = False
     priority: Annotated[int, Field(ge=-(2**31), lt=2**31)] = 0
     criterion: OptionalCriterion = None
+    schedule: Schedule | None = None
+    callable: bool = True
 
     @property
     def automated(self) -> bool:
-        return not (self.manual or self.disabled)
+        return not (self.manual or self.disabled or self.schedule)
+
+    @property
+    def is_offered(self) -> bool:
+        return self.callable and not (self.disabled or self.schedule)
 
 
 class SharedTransition(Transition):
     sources: Annotated[list[Name], Field(alias="from", min_length=1)]
 
 
+class Subflow(Shape):
+    """An entity that is created on entry to the state, and that is waited for."""
+
+    model: Name
+    model_version: Annotated[int, Field(ge=0, lt=2**31)] = 1
+    workflow: Name | None = None
+    input: Assignments = Field(default_factory=list)
+    output: Assignments = Field(default_factory=list)
+
+
 class State(Rules):
     mutable: bool = True
+    status: Annotated[Literal["A", "B", "C", "P"], AfterValidator(Status)] = "A"
+    subflow: Subflow | None = None
+    exit: Rules | None = None
     insert: Request | None = None  # for an entity that starts here
     transitions: list[Transition] = Field(default_factory=list)
 
@@ -154,12 +218,13 @@ class Exits:
 
     def __init__(self, transitions: Iterable[Transition]) -> None:
         self.all = sorted(transitions, key=lambda transition: -transition.priority)
-        self.enabled = [transition for transition in self.all if not transition.disabled]
+        self.enabled = [transition for transition in self.all if transition.is_offered]
+        self.scheduled = [t for t in self.all if t.schedule and not t.disabled]
         self.automated = [transition for transition in self.all if transition.automated]
         self.by_name = {transition.name: transition for transition in self.all}
 
 
-class Workflow(Shape):
+class Workflow(WithSchema):
     version: Annotated[str, BeforeValidator(_number_as_text)] = ""
     name: Name
     desc: str = ""
@@ -169,9 +234,8 @@ class Workflow(Shape):
     criterion: OptionalCriterion = None
     state_field: NamedField | None = None
     excluded_fields: list[NamedField] = Field(default_factory=list)
-    json_schema: Annotated[dict[str, Any] | None, AfterValidator(_usable_schema)] = Field(
-        alias="schema", default=None
-    )
+    faults: bool = False  # a function's failure is kept on the entity, and refuses no write
+    cancel: Name | None = None  # the transition that fires when a parent stops waiting
     insert: Request = Field(default_factory=Request)
     modify: Request = Field(default_factory=Request)
     states: dict[Name, State]
@@ -196,10 +260,6 @@ class Workflow(Shape):
             for source in shared.sources:
                 found.get(source, []).append(shared)
         return {name: Exits(transitions) for name, transitions in found.items()}
-
-    @cached_property
-    def schema_validator(self) -> Any:
-        return None if self.json_schema is None else compile_schema(self.json_schema)
 
 
 DEFAULT_WORKFLOW = Workflow.model_validate(

@@ -4,7 +4,7 @@ from __future__ import annotations  # or inner functions evaluate theirs at ever
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from waystate.workflow.calls import NO_DATA, Answer, Call, Callee
 from waystate.workflow.conditions import Facts, evaluate
 from waystate.workflow.definition import DEFAULT_WORKFLOW, Criterion
-from waystate.workflow.entity import LOOPBACK, Entity
+from waystate.workflow.entity import LOOPBACK, Entity, ModelKey, Pending, Stage, Status, Timer
 from waystate.workflow.errors import Failure, Refused, Violation, quote
 from waystate.workflow.records import EventType, Move, StateMachineEvent
 from waystate.workflow.times import Clock
@@ -37,8 +37,51 @@ class Context:
     now: int = 0
 
 
+class Extras(NamedTuple):
+    """What a write may have besides its data and its transition."""
+
+    key: str | None = None
+    tags: tuple[str, ...] | None = None
+    deferred: bool = False
+    sent: Raw | None = None  # the data as it was sent, if that is not the new data
+    workflow: str | None = None  # for a create
+    parent: str | None = None
+    timer: Timer | None = None  # that fires the transition
+    by_engine: bool = False  # so it need not be one that clients may fire
+
+
+class Birth(NamedTuple):
+    """A subflow's entity, which the engine is to create."""
+
+    model: ModelKey
+    workflow: str | None
+    data: Raw
+
+
+class CallFailed(Refused):
+    pass
+
+
+class Checkpoint(NamedTuple):
+    """All that stands before the step that is being taken."""
+
+    pending: Pending
+    data: Raw
+    moves: int
+    effects: int
+    writes: int
+    child: str | None
+    birth: Birth | None
+
+
 class Draft:
-    def __init__(self, context: Context, before: Entity, data: Raw, requested: str | None) -> None:
+    def __init__(
+        self, context: Context, before: Entity, data: Raw, requested: str | None, extras: Extras
+    ) -> None:
+        if extras.key or extras.tags is not None:
+            tags = before.tags if extras.tags is None else extras.tags
+            before = replace(before, key=before.key or extras.key, tags=tags)
+        self.extras = extras
         self.context = context
         self.before = before
         self.requested = requested
@@ -52,6 +95,7 @@ class Draft:
             context.user,
             context.roles,
             context.now,
+            before,
         )
         self.workflow = DEFAULT_WORKFLOW
         self.chosen = before.workflow
@@ -62,13 +106,41 @@ class Draft:
         self.effects: list[str] = []
         self.events: list[StateMachineEvent] = []
         self.writes: list[Raw] = []  # that processors asked for, on other entities
+        self.child = before.child
+        self.birth: Birth | None = None
+        self.pending: Pending | None = None
+        self.checkpoint: Checkpoint | None = None
         self._shared = NO_DATA
+
+    def mark(self, stage: Stage) -> None:
+        """The run may be suspended here."""
+        context, data = self.context, self.facts.data
+        transition = self.requested if stage is Stage.UPDATE else None
+        pending = Pending(
+            stage=stage, transition=transition, user=context.user, roles=context.roles, data=data
+        )
+        # Data that has not been validated yet is not shown.
+        shown = self.before.data if stage is Stage.UPDATE else data
+        counts = len(self.moves), len(self.effects), len(self.writes)
+        self.checkpoint = Checkpoint(pending, shown, *counts, self.child, self.birth)
+
+    def found_valid(self) -> None:
+        if self.checkpoint:
+            self.checkpoint = self.checkpoint._replace(data=self.checkpoint.pending.data)
+
+    def suspend(self, error: Failure | None) -> None:
+        """Goes back to the checkpoint. The state has not changed since."""
+        assert self.checkpoint is not None
+        pending, data, moves, effects, writes, self.child, self.birth = self.checkpoint
+        del self.moves[moves:], self.effects[effects:], self.writes[writes:]
+        self.facts.replace_data(data)
+        self.pending = replace(pending, error=error)
 
     def note(self, kind: EventType, details: str, data: dict[str, Any] | None = None) -> None:
         now = self.context.clock()
         self.events.append(StateMachineEvent(kind, now, self.facts.state, details, data))
 
-    def call(self, callee: Callee) -> Steps[Answer]:
+    def call(self, callee: Callee, request: Raw = NO_DATA) -> Steps[Answer]:
         answer = yield Call(
             callee=callee,
             entity=self.entity(self.facts.data if callee.attach_entity else NO_DATA),
@@ -79,6 +151,7 @@ class Draft:
             target=self.target,
             old_data=self.facts.old if callee.attach_old else NO_DATA,
             shared=self._shared,
+            request=request,
         )
         if answer.shared != NO_DATA:
             self._shared = answer.shared
@@ -115,11 +188,23 @@ class Draft:
             updated=max(now, before.updated + 1) if before.version else now,
             last_transition=self.requested or LOOPBACK,
             timers=self.timers,
+            status=self._status(),
+            pending=self.pending,
+            child=self.child,
             data=data,
         )
+
+    def _status(self) -> Status:
+        if self.pending:
+            return Status.FAULTED if self.pending.error else Status.BUSY
+        if self.child:
+            return Status.BUSY
+        state = self.workflow.states.get(self.facts.state)
+        return Status.ACTIVE if state is None or state.status == "A" else Status(state.status)
 
 
 def call_failed(callee: Callee, error: Failure) -> Refused:
     if error.violations:
         return Refused.by(error)
-    return Refused.by(error.prefixed(f"{callee.kind} {quote(callee.name)} failed: "))
+    kind = "the HTTP call" if callee.kind == "http" else callee.kind
+    return CallFailed(error.code, f"{kind} {quote(callee.name)} failed: {error.message}")

@@ -1,10 +1,11 @@
 """An entity as it stands after its latest change."""
 
+from enum import StrEnum
 from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
 
-from waystate.workflow.errors import quote
+from waystate.workflow.errors import Failure, quote
 
 LOOPBACK = "loopback"
 
@@ -17,9 +18,38 @@ class ModelKey(Struct, frozen=True, forbid_unknown_fields=True):
         return f"{quote(self.name)} version {self.version}"
 
 
-class Timer(Struct, frozen=True):
+class Timer(Struct, frozen=True, omit_defaults=True):
     transition: str
     due: int
+    expires: int | None = None  # it is dropped if it is later than this
+
+
+CONTINUE = ""  # as a timer's transition: it takes up a write that was deferred
+
+
+class Status(StrEnum):
+    ACTIVE = "A"
+    BUSY = "B"
+    COMPLETED = "C"
+    FAULTED = "F"
+    PASSIVE = "P"
+
+
+class Stage(StrEnum):
+    INSERT = "insert"
+    UPDATE = "update"
+    CASCADE = "cascade"
+
+
+class Pending(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Where a run goes on: one that was deferred, or with `error` one that failed."""
+
+    stage: Stage
+    transition: str | None = None
+    user: str
+    roles: tuple[str, ...]
+    data: Raw
+    error: Failure | None = None
 
 
 class Entity(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
@@ -34,5 +64,16 @@ class Entity(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="came
     updated: int
     last_transition: str = LOOPBACK  # the one that the latest change asked for by name
     timers: tuple[Timer, ...] = ()
+    key: str | None = None
+    tags: tuple[str, ...] = ()
+    status: Status = Status.ACTIVE
+    pending: Pending | None = None
+    parent: str | None = None  # the entity that waits for this one to complete
+    child: str | None = None  # the entity for which this one waits
     deleted: bool = False
     data: Raw
+
+    @property
+    def is_live(self) -> bool:
+        """Only then does it keep others from its key."""
+        return not self.deleted and self.status in (Status.ACTIVE, Status.BUSY)

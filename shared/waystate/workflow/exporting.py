@@ -2,7 +2,17 @@
 
 from typing import Any
 
-from waystate.workflow.definition import Processor, Request, Rules, State, Transition, Workflow
+from waystate.workflow.definition import (
+    Processor,
+    Request,
+    Rules,
+    Schedule,
+    State,
+    Subflow,
+    Transition,
+    Workflow,
+)
+from waystate.workflow.fields import Assignment
 
 
 def export(workflow: Workflow) -> dict[str, Any]:
@@ -18,6 +28,8 @@ def export(workflow: Workflow) -> dict[str, Any]:
             stateField=workflow.state_field and workflow.state_field.name,
             excludedFields=[field.name for field in workflow.excluded_fields],
             schema=workflow.json_schema,
+            faults=workflow.faults,
+            cancel=workflow.cancel,
             insert=_request(workflow.insert),
             modify=_request(workflow.modify),
         ),
@@ -31,7 +43,12 @@ def export(workflow: Workflow) -> dict[str, Any]:
 def _state(state: State) -> dict[str, Any]:
     return {
         **({} if state.mutable else {"mutable": False}),
-        **_unless_empty(insert=state.insert and _request(state.insert)),
+        **_unless_empty(
+            status=state.status != "A" and state.status,
+            subflow=state.subflow and _subflow(state.subflow),
+            insert=state.insert and _request(state.insert),
+            exit=state.exit and _rules(state.exit),
+        ),
         **_rules(state),
         **_unless_empty(transitions=[_transition(t) for t in state.transitions]),
     }
@@ -43,6 +60,8 @@ def _transition(transition: Transition) -> dict[str, Any]:
         "next": transition.next,
         "manual": transition.manual,
         **_unless_empty(disabled=transition.disabled, priority=transition.priority),
+        **({} if transition.callable else {"callable": False}),
+        **_unless_empty(schedule=transition.schedule and _schedule(transition.schedule)),
         **_criterion(transition),
         **_request(transition),
     }
@@ -50,14 +69,30 @@ def _transition(transition: Transition) -> dict[str, Any]:
 
 def _request(request: Request) -> dict[str, Any]:
     excluded = [field.name for field in request.excluded_fields]
-    return _unless_empty(name=request.name, roles=request.roles, excludedFields=excluded) | _rules(
-        request
+    own = _unless_empty(
+        name=request.name, roles=request.roles, excludedFields=excluded, schema=request.json_schema
     )
+    return own | _rules(request)
+
+
+def _schedule(schedule: Schedule) -> dict[str, Any]:
+    said = schedule.model_dump(by_alias=True, exclude_unset=True, exclude={"expression"})
+    return said | _unless_empty(expression=schedule.expression and schedule.expression.source)
+
+
+def _subflow(subflow: Subflow) -> dict[str, Any]:
+    return {"model": subflow.model, "modelVersion": subflow.model_version} | _unless_empty(
+        workflow=subflow.workflow, input=_sources(subflow.input), output=_sources(subflow.output)
+    )
+
+
+def _sources(assignments: list[Assignment]) -> dict[str, str]:
+    return {field.name: expression.source for field, expression in assignments}
 
 
 def _rules(rules: Rules) -> dict[str, Any]:
     return _unless_empty(
-        set={field.name: expression.source for field, expression in rules.assignments},
+        set=_sources(rules.assignments),
         validators=[
             {"condition": v.condition.source, **_unless_empty(field=v.field), "message": v.message}
             for v in rules.validators
@@ -87,6 +122,9 @@ def _processor(processor: Processor) -> dict[str, Any]:
                 retryPolicy=config.retry_policy,
                 context=config.context,
                 transition=config.transition,
+                request=config.request,
+                input=_sources(config.input),
+                output=_sources(config.output),
             ),
         },
     }

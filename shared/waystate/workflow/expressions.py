@@ -13,7 +13,7 @@ from waystate.workflow.cel_shortcut import Unsure, shortcut_for
 from waystate.workflow.cel_text import DOCUMENTS, Outline, Part, outline_of
 from waystate.workflow.errors import Code, Refused, quote, shorten
 
-VARIABLES = (*DOCUMENTS, "state", "user", "now")
+VARIABLES = (*DOCUMENTS, "state", "entity", "user", "now")
 
 _BUDGET = 20_000_000  # of steps, each a few tens of nanoseconds
 _TYPE_NAMES = (
@@ -70,7 +70,9 @@ class Expression:
     @property
     def fields(self) -> set[str]:
         """The top-level fields of the data that it names."""
-        return {read.field for read in self._outline.reads if read.field}
+        return {
+            read.field for read in self._outline.reads if read.field and read.document != "response"
+        }
 
     def holds(self, scope: Scope) -> bool:
         variables = self._variables(scope)
@@ -100,9 +102,9 @@ class Expression:
         for variable, document, part, field in self._reads:
             value = scope.variable(document)
             if part is Part.FIELD:
-                value = value.get(field) if value else None  # a missing field reads as null
+                value = value.get(field) if type(value) is dict else None  # missing reads as null
             elif part is Part.PRESENCE:
-                value = field in (value or ())
+                value = type(value) is dict and field in value
             variables[variable] = value
         return variables
 
@@ -214,7 +216,7 @@ def _as_json(value: Any) -> Any:
     if isinstance(value, datetime):
         return times.to_text(times.of(value))
     if isinstance(value, timedelta):
-        return f"{value.total_seconds():g}s"
+        return f"{value.total_seconds():.6f}".rstrip("0").rstrip(".") + "s"
     if isinstance(value, bytes):
         return b64encode(value).decode()
     if value is None or isinstance(value, str | int):

@@ -1,4 +1,4 @@
-"""JSON Merge Patch, RFC 7386."""
+"""Laying new data over old: JSON Merge Patch (RFC 7386), and the instance API's merge."""
 
 from typing import Any
 
@@ -8,8 +8,8 @@ from waystate.workflow import document
 
 
 def patched(data: Raw, patch: Raw) -> Raw:
-    merged = _merge(document.loads(data), document.loads(patch))
-    return document.read_object(document.dumps(merged), "the patched data")
+    whole = _merge(document.loads(data), document.loads(patch))
+    return document.read_object(document.dumps(whole), "the patched data")
 
 
 def _merge(target: Any, patch: Any) -> Any:
@@ -22,3 +22,17 @@ def _merge(target: Any, patch: Any) -> Any:
         else:
             merged[name] = _merge(merged.get(name), value)
     return merged
+
+
+def merged(data: Raw, addition: Raw) -> Raw:
+    """As a patch, except that a null deletes nothing."""
+    whole = merge_into(document.loads(data), document.loads(addition))
+    return document.read_object(document.dumps(whole), "the merged data")
+
+
+def merge_into(target: Any, addition: Any) -> Any:
+    if not (isinstance(target, dict) and isinstance(addition, dict)):
+        return target if addition is None else addition
+    for name, value in addition.items():
+        target[name] = merge_into(target.get(name), value)
+    return target

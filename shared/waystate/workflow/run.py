@@ -4,25 +4,29 @@ Each function is a generator. It yields the calls it needs, is sent their answer
 record. Given the same answers and the same clock it returns the same record.
 """
 
+from __future__ import annotations  # or inner functions evaluate theirs at every call
+
 from typing import NamedTuple
 
 from msgspec import Raw
 from msgspec.structs import replace
 
-from waystate.workflow import rules, step
+from waystate.workflow import built_in, moving, rules, step
 from waystate.workflow.calls import NO_DATA
-from waystate.workflow.definition import DEFAULT_WORKFLOW, Definitions, Transition
-from waystate.workflow.draft import Context, Draft, Steps
-from waystate.workflow.entity import Entity, ModelKey
-from waystate.workflow.errors import Code, Failure, Refused, Violation, quote
-from waystate.workflow.records import Change, EventType, Move, Record, Refusal, StateMachineEvent
+from waystate.workflow.definition import DEFAULT_WORKFLOW, Definitions, Transition, Workflow
+from waystate.workflow.draft import Birth, CallFailed, Context, Draft, Extras, Steps
+from waystate.workflow.entity import CONTINUE, Entity, ModelKey, Stage, Status, Timer
+from waystate.workflow.errors import Code, Failure, Refused, quote
+from waystate.workflow.patching import merged
+from waystate.workflow.records import Change, EventType, Record, Refusal, StateMachineEvent
 
-MAX_CASCADE_DEPTH = 100
+NO_EXTRAS = Extras()
 
 
 class Result(NamedTuple):
     record: Record
     writes: tuple[Raw, ...] = ()  # each an array of commands that must commit with the record
+    birth: Birth | None = None
 
 
 def create(
@@ -32,6 +36,7 @@ def create(
     entity_id: str,
     data: Raw,
     state: str | None = None,
+    extras: Extras = NO_EXTRAS,
 ) -> Steps[Result]:
     now = context.clock()
     unborn = Entity(
@@ -43,10 +48,11 @@ def create(
         transaction_id=context.transaction_id,
         created=now,
         updated=now,
+        parent=extras.parent,
         data=data,
     )
-    draft = Draft(context, unborn, data, None)
-    return _recorded(draft, definitions, _begin(draft, definitions, state))
+    draft = Draft(context, unborn, data, None, extras)
+    return _recorded(draft, definitions, moving.begin(draft, definitions, state))
 
 
 def update(
@@ -56,23 +62,78 @@ def update(
     data: Raw,
     transition: str | None,
     if_match: str | None,
+    extras: Extras = NO_EXTRAS,
 ) -> Steps[Result]:
     """Without a transition it is a modify: the data is replaced, and the cascade runs."""
-    draft = Draft(context, entity, data, transition)
-    return _recorded(draft, definitions, _resume(draft, definitions, if_match))
+    draft = Draft(context, entity, data, transition, extras)
+
+    def steps() -> Steps[None]:
+        if refused := _stale(entity, if_match) or _unfit(entity):
+            draft.note(EventType.TRANSITION_ABORTED, str(refused))
+            raise refused
+        if _govern(draft, definitions):
+            yield from moving.update(draft)
+
+    return _recorded(draft, definitions, steps())
+
+
+def resume(context: Context, definitions: Definitions, entity: Entity) -> Steps[Result]:
+    """Takes up a run that was deferred or that failed."""
+    pending = entity.pending
+    assert pending is not None
+    draft = Draft(context, entity, pending.data, pending.transition, Extras(by_engine=True))
+    draft.timers = tuple(timer for timer in entity.timers if timer.transition != CONTINUE)
+    if pending.stage is Stage.INSERT:
+        draft.facts.old = NO_DATA
+    stages = {Stage.INSERT: moving.insert, Stage.UPDATE: moving.update}
+
+    def steps() -> Steps[None]:
+        if _govern(draft, definitions):
+            yield from stages.get(pending.stage, moving.cascade)(draft)
+
+    return _recorded(draft, definitions, steps())
+
+
+def end_subflow(
+    context: Context, definitions: Definitions, parent: Entity, child: Entity
+) -> Steps[Result]:
+    draft = Draft(context, parent, parent.data, None, NO_EXTRAS)
+    draft.child, draft.pending = None, parent.pending
+
+    def steps() -> Steps[None]:
+        if not _govern(draft, definitions):
+            return
+        if subflow := draft.workflow.states[parent.state].subflow:
+            output = built_in.mapped(draft.facts, subflow.output, response=child.data)
+            draft.facts.replace_data(merged(parent.data, output))
+            if pending := draft.pending:
+                draft.pending = replace(pending, data=merged(pending.data, output))
+        if draft.pending is None:
+            yield from moving.cascade(draft)
+
+    return _recorded(draft, definitions, steps())
+
+
+def fault(context: Context, entity: Entity, refusal: Refusal) -> Change:
+    """A deferred write has nobody to be refused to, so its entity shows the failure."""
+    assert entity.pending is not None
+    event = StateMachineEvent(EventType.FAULTED, refusal.time, entity.state, refusal.error.message)
+    pending = replace(entity.pending, error=refusal.error)
+    return Change(
+        command_id=context.command_id,
+        user=context.user,
+        revision=refusal.revision,
+        source=entity.state,
+        events=(*refusal.events, event),
+        entity=replace(_next_version(context, entity), status=Status.FAULTED, pending=pending),
+    )
 
 
 def delete(context: Context, entity: Entity, if_match: str | None) -> Record:
     if stale := _stale(entity, if_match):
         return abort(context, entity, stale.failure)
     gone = replace(
-        entity,
-        version=entity.version + 1,
-        transaction_id=context.transaction_id,
-        updated=max(context.clock(), entity.updated + 1),
-        timers=(),
-        deleted=True,
-        data=NO_DATA,
+        _next_version(context, entity), pending=None, child=None, deleted=True, data=NO_DATA
     )
     return Change(
         command_id=context.command_id, user=context.user, source=entity.state, entity=gone
@@ -91,15 +152,23 @@ def available(
 ) -> Steps[list[Transition]]:
     """Those that the caller may fire and whose criteria hold, the highest priority first."""
     workflow, found = definitions.governing(entity.workflow, entity.state), []
-    for transition in workflow.exits[entity.state].enabled if workflow else ():
-        draft = Draft(context, entity, entity.data, transition.name)
+    for transition in offered(workflow, entity):
+        draft = Draft(context, entity, entity.data, transition.name, NO_EXTRAS)
         draft.workflow = workflow or DEFAULT_WORKFLOW
         draft.note(EventType.START, "")
         if rules.allows(transition.roles, context.roles) and (
-            yield from _is_open(draft, transition)
+            yield from moving.is_open(draft, transition)
         ):
             found.append(transition)
     return found
+
+
+def offered(workflow: Workflow | None, entity: Entity) -> list[Transition]:
+    """Its own transitions that a client can ask for, whatever their roles and criteria."""
+    if workflow is None or _unfit(entity):
+        return []
+    enabled = workflow.exits[entity.state].enabled
+    return list(filter(moving.interrupts_a_subflow, enabled)) if entity.child else enabled
 
 
 def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Steps[Result]:
@@ -108,12 +177,24 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
     try:
         try:
             yield from steps
+            draft.note(EventType.FINISH, "State machine finished", {"success": True})
         except step.DryRunEnds:
             draft.facts.state = draft.target or draft.facts.state
+        except moving.Deferred:
+            draft.suspend(None)
+            # Its time names the timer's command, so it must differ even if the clock stands.
+            due = context.clock() - draft.before.version
+            draft.timers = (*draft.before.timers, Timer(CONTINUE, due))
+            draft.note(EventType.DEFERRED, "State machine deferred")
+        except CallFailed as failed:
+            if not (draft.workflow.faults and draft.checkpoint) or context.dry_run:
+                raise
+            draft.suspend(failed.failure)
+            draft.timers = ()
+            draft.note(EventType.FAULTED, str(failed))
         data = draft.facts.data
     except Refused as refused:
         return Result(_refusal(context, definitions.revision, refused.failure, draft.events))
-    draft.note(EventType.FINISH, "State machine finished", {"success": True})
     change = Change(
         command_id=context.command_id,
         user=context.user,
@@ -124,147 +205,38 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
         events=tuple(draft.events),
         entity=draft.entity(data),
     )
-    return Result(change, tuple(draft.writes))
+    return Result(change, tuple(draft.writes), draft.birth)
 
 
-def _begin(draft: Draft, definitions: Definitions, asked: str | None) -> Steps[None]:
-    yield from _choose_workflow(draft, definitions)
-    workflow, field = draft.workflow, draft.workflow.state_field
-    if asked is None and field:
-        asked = field.look_up(draft.facts.variable("data"))[1]
-    if asked is not None and asked not in workflow.starts:
-        problem = f"an entity cannot start in {quote(str(asked))}, only in "
-        problem += " or ".join(map(quote, workflow.starts))
-        raise step.invalid(draft, [Violation(field.name if field else None, problem)])
-    draft.step_name, draft.target = workflow.insert.name, asked or workflow.initial_state
-    draft.facts.state = draft.target
-    state = workflow.states[draft.target]
-    requests = [workflow.insert, state.insert] if state.insert else [workflow.insert]
-    for request in requests:
-        _require_role(draft, request.roles, "creating it")
-    yield from step.take(draft, [*requests, state], step.protect(draft, requests, draft.target))
-    yield from _cascade(draft)
-
-
-def _resume(draft: Draft, definitions: Definitions, if_match: str | None) -> Steps[None]:
-    if stale := _stale(draft.before, if_match):
-        draft.note(EventType.TRANSITION_ABORTED, str(stale))
-        raise stale
+def _govern(draft: Draft, definitions: Definitions) -> bool:
+    """Gives an existing entity's draft its workflow, if any has its state."""
     workflow = definitions.governing(draft.chosen, draft.facts.state)
+    if workflow is None and draft.requested is not None:
+        raise moving.not_found(draft, draft.requested, "was not found", [])
     if workflow is None:
-        if draft.requested is not None:
-            raise _not_found(draft, draft.requested, "was not found", [])
         draft.note(EventType.FORCE_SUCCESS, "No workflow has this state")
-        return
-    draft.workflow = workflow
-    if draft.requested is None or draft.requested == workflow.modify.name:
-        yield from _modify(draft)
-    else:
-        yield from _fire_by_name(draft, draft.requested)
-    yield from _cascade(draft)
+    draft.workflow = workflow or DEFAULT_WORKFLOW
+    return workflow is not None
 
 
-def _choose_workflow(draft: Draft, definitions: Definitions) -> Steps[None]:
-    for workflow in definitions.workflows:
-        if not workflow.active:
-            continue
-        draft.workflow = workflow
-        if workflow.criterion is None or (yield from draft.holds(workflow.criterion)):
-            draft.chosen = workflow.name
-            draft.note(EventType.WORKFLOW_FOUND, f"Workflow {quote(workflow.name)} selected")
-            return
-        draft.note(EventType.WORKFLOW_SKIP, _not_matched(draft, "Workflow", workflow.name))
-    draft.workflow = DEFAULT_WORKFLOW
-    draft.note(EventType.WORKFLOW_FOUND, "No workflow matched; using the default workflow")
+def _unfit(entity: Entity) -> Refused | None:
+    if entity.status is Status.COMPLETED:
+        return Refused(Code.ENTITY_FINISHED, f"it has completed, in state {quote(entity.state)}")
+    if entity.pending is None:
+        return None
+    if error := entity.pending.error:
+        return Refused(Code.ENTITY_FINISHED, f"it is faulted, and needs a retry: {error.message}")
+    return Refused(Code.ENTITY_BUSY, "it is busy with a deferred write")
 
 
-def _modify(draft: Draft) -> Steps[None]:
-    workflow, state = draft.workflow, draft.facts.state
-    _require_role(draft, workflow.modify.roles, "modifying it")
-    if not workflow.states[state].mutable:
-        raise step.invalid(
-            draft, [Violation(None, f"it cannot be modified in state {quote(state)}")]
-        )
-    draft.step_name, draft.target = workflow.modify.name, state
-    yield from step.take(draft, [workflow.modify], step.protect(draft, [workflow.modify], state))
-
-
-def _fire_by_name(draft: Draft, name: str) -> Steps[None]:
-    exits = draft.workflow.exits[draft.facts.state]
-    transition = exits.by_name.get(name)
-    if transition is None or transition.disabled:
-        raise _not_found(
-            draft, name, "is disabled" if transition else "was not found", exits.enabled
-        )
-    _require_role(draft, transition.roles, f"transition {quote(name)}")
-    violations = step.protect(draft, [transition], transition.next)
-    if not (yield from _is_open(draft, transition)):
-        raise Refused(Code.WORKFLOW_FAILED, _not_matched(draft, "transition", name))
-    yield from _fire(draft, transition, violations)
-
-
-def _cascade(draft: Draft) -> Steps[None]:
-    visits: dict[str, int] = {}
-    limit = draft.context.max_state_visits
-    for _ in range(MAX_CASCADE_DEPTH):
-        state = draft.facts.state
-        visits[state] = visits.get(state, 0) + 1
-        if visits[state] > limit:
-            raise _cancelled(draft, f"state {quote(state)} was visited more than {limit} times")
-        for transition in draft.workflow.exits[state].automated:
-            if (yield from _is_open(draft, transition)):
-                yield from _fire(draft, transition, None)
-                break
-        else:
-            return
-    raise _cancelled(draft, f"the cascade reached its depth limit of {MAX_CASCADE_DEPTH}")
-
-
-def _is_open(draft: Draft, transition: Transition) -> Steps[bool]:
-    draft.step_name, draft.target = transition.name, transition.next
-    if transition.criterion is None or (yield from draft.holds(transition.criterion)):
-        return True
-    details = _not_matched(draft, "Transition", transition.name)
-    draft.note(EventType.TRANSITION_NOT_MATCH_CRITERION, details)
-    return False
-
-
-def _fire(draft: Draft, transition: Transition, violations: list[Violation] | None) -> Steps[None]:
-    source, target = draft.facts.state, transition.next
-    if target != source:
-        draft.timers = ()
-    yield from step.take(draft, [transition, draft.workflow.states[target]], violations)
-    draft.note(
-        EventType.TRANSITION_MAKE, f"Transition {quote(transition.name)}: {source} → {target}"
+def _next_version(context: Context, entity: Entity) -> Entity:
+    return replace(
+        entity,
+        version=entity.version + 1,
+        transaction_id=context.transaction_id,
+        updated=max(context.clock(), entity.updated + 1),
+        timers=(),
     )
-    draft.moves.append(Move(transition.name, source, target))
-    draft.facts.state = target
-
-
-def _require_role(draft: Draft, roles: list[str], what: str) -> None:
-    if not rules.allows(roles, draft.context.roles):
-        problem = f"{what} needs the role {' or '.join(map(quote, roles))}"
-        draft.note(EventType.TRANSITION_ABORTED, problem)
-        raise Refused(Code.FORBIDDEN, problem)
-
-
-def _not_matched(draft: Draft, kind: str, name: str) -> str:
-    trouble = draft.facts.trouble
-    return f"{kind} {quote(name)} criterion not matched{trouble and f': {trouble}'}"
-
-
-def _not_found(draft: Draft, name: str, why: str, enabled: list[Transition]) -> Refused:
-    problem = f"{quote(name)} {why} in state {quote(draft.facts.state)}"
-    draft.note(EventType.TRANSITION_NOT_FOUND, f"Transition {problem}")
-    others = ", ".join(quote(transition.name) for transition in enabled) or "none"
-    return Refused(Code.TRANSITION_NOT_FOUND, f"transition {problem}; available: {others}")
-
-
-def _cancelled(draft: Draft, reason: str) -> Refused:
-    last = ", ".join(quote(move.name) for move in draft.moves[-4:])
-    reason = f"{reason}; the last transitions were {last}"
-    draft.note(EventType.CANCEL, f"State machine aborted: {reason}")
-    return Refused(Code.WORKFLOW_FAILED, f"state machine aborted: {reason}")
 
 
 def _stale(entity: Entity, if_match: str | None) -> Refused | None:

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 
-from waystate.workflow.calls import Callee
+from waystate.workflow.calls import Callee, CalleeKind
 from waystate.workflow.document import kind_of
 from waystate.workflow.errors import quote
 from waystate.workflow.names import checked_name
@@ -46,9 +46,7 @@ class WorkerConfig(Shape):
     retry_policy: str = ""
     context: Annotated[str, Field(max_length=65_536)] = ""
 
-    def callee(
-        self, kind: Literal["processor", "criterion"], name: str, *, in_process: bool = False
-    ) -> Callee:
+    def callee(self, kind: CalleeKind, name: str, *, in_process: bool = False) -> Callee:
         return Callee(
             kind=kind,
             name=name,

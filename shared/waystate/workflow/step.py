@@ -6,9 +6,16 @@ The order is: `set`, processors marked beforeValidation, all validators, the oth
 from collections.abc import Sequence
 from typing import Any
 
-from waystate.workflow import rules
+from waystate.workflow import built_in, rules
 from waystate.workflow.calls import NO_DATA, Answer
-from waystate.workflow.definition import ASYNC_NEW_TX, SCHEDULED, Processor, Request, Rules
+from waystate.workflow.definition import (
+    ASYNC_NEW_TX,
+    BUILT_IN,
+    SCHEDULED,
+    Processor,
+    Request,
+    Rules,
+)
 from waystate.workflow.draft import Draft, Steps, call_failed
 from waystate.workflow.entity import Timer
 from waystate.workflow.errors import Failure, Refused, Violation, quote
@@ -34,6 +41,7 @@ def take(draft: Draft, parts: Sequence[Rules], objections: list[Violation] | Non
         violations += rules.schema_violations(workflow.schema_validator, facts.data)
     if busy or violations:
         yield from _validate(draft, busy, violations)
+        draft.found_valid()
         processors = [p for part in busy for p in part.processors if not p.before_validation]
         if processors and draft.context.dry_run:
             raise DryRunEnds
@@ -54,8 +62,9 @@ def invalid(draft: Draft, violations: Sequence[Violation], troubles: Sequence[st
 
 
 def protect(draft: Draft, requests: Sequence[Request], target: str) -> list[Violation]:
-    """Undoes what the client may not set, before any criterion sees it."""
+    """Checks what the client sent, and undoes what it may not set before a criterion sees it."""
     workflow, facts, violations = draft.workflow, draft.facts, []
+    as_sent = draft.extras.sent or facts.data
     if field := workflow.state_field:
         sent = field.look_up(facts.variable("data"))[1]
         stored = field.look_up(facts.variable("old"))[1]
@@ -64,6 +73,9 @@ def protect(draft: Draft, requests: Sequence[Request], target: str) -> list[Viol
     excluded = [field for request in requests for field in request.excluded_fields]
     if excluded or workflow.excluded_fields:
         violations += rules.protect(facts, dict.fromkeys([*workflow.excluded_fields, *excluded]))
+    for request in requests:
+        if request.json_schema is not None:
+            violations += rules.schema_violations(request.schema_validator, as_sent)
     return violations
 
 
@@ -91,6 +103,8 @@ def _process(draft: Draft, processors: Sequence[Processor]) -> Steps[None]:
         if processor.type == SCHEDULED:
             _arm(draft, processor.config.transition or "", processor.config.delay_ms or 0)
             answer = Answer()
+        elif processor.type in BUILT_IN:
+            answer = yield from built_in.process(draft, processor)
         else:
             answer = yield from draft.call(processor.callee)
         _take_answer(draft, processor, answer)

@@ -42,6 +42,7 @@ class Structure(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="c
     change_level: ChangeLevel | None = None
     unique_keys: tuple[UniqueKey, ...] = ()
     indexed_paths: tuple[str, ...] = ()
+    versioned: bool = False  # its workflows are the versions of a flow, and only that changes them
 
     @property
     def state(self) -> str:

@@ -7,7 +7,7 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from waystate.messages import ids
-from waystate.messages.envelope import Envelope, envelope
+from waystate.messages.envelope import Envelope, envelope, with_identity
 from waystate.workflow import document, times
 from waystate.workflow.condition_parser import parse_search
 from waystate.workflow.entity import Entity
@@ -61,9 +61,13 @@ async def list_entities(backend: Backend, request: Request) -> Response:
     **_DIRECT,
 )
 async def search_directly(backend: Backend, request: Request) -> Response:
-    """Find the entities that match a condition, one on each line"""
+    """Find the entities that match a condition, one on each line
+
+    With `identity=true` each also has its `key`, `tags` and `status`.
+    """
     pages = await _direct(backend, request)
-    lines = (b"".join(encode(envelope(entity)) + b"\n" for entity in page) async for page in pages)
+    shown = with_identity if request.query_params.get("identity") == "true" else envelope
+    lines = (b"".join(encode(shown(entity)) + b"\n" for entity in page) async for page in pages)
     return StreamingResponse(lines, media_type="application/x-ndjson")
 
 

@@ -31,7 +31,7 @@ class Application:
         try:
             response = await self._respond(request)
         except Exception as error:
-            response = problem(request, error)
+            response = (scope.get("problem") or problem)(request, error)
         await response(scope, receive, send)
 
     async def _respond(self, request: Request) -> Response:
@@ -42,6 +42,7 @@ class Application:
         for pattern, route in self._by_method.get(method, ()):
             if found := pattern.fullmatch(path):
                 request.scope["path_params"] = found.groupdict()
+                request.scope["problem"] = route.problem
                 if not route.public:
                     authorization = header(request, b"authorization")
                     request.scope["caller"] = await backend.authenticator.caller(authorization)

@@ -27,7 +27,13 @@ STATUS = {
     Code.ENTITY_NOT_FOUND: 404,
     Code.TRANSITION_NOT_FOUND: 404,
     Code.METHOD_NOT_ALLOWED: 405,
+    Code.INVALID_DEFINITION: 400,
     Code.ENTITY_EXISTS: 409,
+    Code.ENTITY_BUSY: 409,
+    Code.ENTITY_FINISHED: 409,
+    Code.NOT_FAULTED: 409,
+    Code.KEY_TAKEN: 409,
+    Code.VERSION_EXISTS: 409,
     Code.IDEMPOTENCY_CONFLICT: 409,
     Code.MODEL_NOT_LOCKED: 409,
     Code.MODEL_CONFLICT: 409,
@@ -44,7 +50,7 @@ STATUS = {
     Code.COMMAND_TIMEOUT: 504,
 }
 
-_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 encode = document.dumps
 
@@ -87,4 +93,4 @@ def problem(request: Request, error: Exception) -> Response:
         ProblemProperties(code, failure.retryable, failure.violations),
         ticket,
     )
-    return Response(encode(content), status, _HEADERS.get(status), "application/problem+json")
+    return Response(encode(content), status, HEADERS.get(status), "application/problem+json")

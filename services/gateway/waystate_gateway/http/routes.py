@@ -13,6 +13,7 @@ from starlette.responses import Response
 from waystate_gateway.backend import Backend
 
 Handler = Callable[[Backend, Request], Awaitable[Response]]
+Explainer = Callable[[Request, Exception], Response]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,15 +35,23 @@ class Route:
     example: Any = None  # of the request's body, if it has one
     returns: Any = Any  # the type of the response's body
     media_type: str = "application/json"
+    problem: Explainer | None = None  # for a dialect with its own form of an error
 
     def under(self, context_path: str) -> "Route":
         return replace(self, path=context_path + self.path)
 
 
 class Routes(list[Route]):
-    def __init__(self, tag: str, *, writes: bool = False, public: bool = False) -> None:
+    def __init__(
+        self,
+        tag: str,
+        *,
+        writes: bool = False,
+        public: bool = False,
+        problem: Explainer | None = None,
+    ) -> None:
         super().__init__()
-        self._shared: dict[str, Any] = {"tag": tag, "public": public}
+        self._shared: dict[str, Any] = {"tag": tag, "public": public, "problem": problem}
         self._parameters = [IDEMPOTENCY_KEY] if writes else []
 
     def add(

@@ -60,7 +60,7 @@ class KafkaBus(Mailbox):
 
     async def _ask(self, command: commands.Command) -> Reply:
         ticket = str(next(self._tickets))
-        key = getattr(command, "entity_id", None) or command.id
+        key = getattr(command, "entity_id", None) or commands.business_key(command) or command.id
         header = (TICKET_HEADER, f"{self.address}/{ticket}".encode())
         message = Message(key.encode(), commands.encode(command), headers=(header,))
         reply = self._awaited[ticket] = asyncio.Future[Reply]()

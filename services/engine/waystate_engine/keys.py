@@ -1,0 +1,48 @@
+"""Business keys. Each has a stream of its own, so the log decides which start gets it."""
+
+from eventsourcing.persistence import StoredEvent
+
+from waystate.log import format
+from waystate.log.format import KeyHolder
+from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.errors import Code, Refused, quote
+from waystate_engine.attempt import Attempt
+
+_FREE = (0, KeyHolder(None, False))
+
+
+class Keys:
+    """Those that one command reads and moves."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt = attempt
+        self._read: dict[str, tuple[int, KeyHolder]] = {}
+        self._moved: dict[str, KeyHolder] = {}
+
+    async def holder(self, model: ModelKey, key: str) -> KeyHolder:
+        attempt = self._attempt
+        name = format.key_stream(attempt.context.tenant, model, key)
+        if name not in self._read:
+            is_known = name in attempt.streams
+            found = attempt.snapshot.keys if is_known else await attempt.around.log.latest([name])
+            self._read[name] = found.get(name, _FREE)
+        return self._moved.get(name) or self._read[name][1]
+
+    async def move(self, before: Entity | None, after: Entity) -> None:
+        assert after.key is not None
+        had_it = before is not None and before.key is not None
+        if before and had_it and before.is_live == after.is_live and not after.deleted:
+            return
+        now = await self.holder(after.model, after.key)
+        if now.holder not in (None, after.id):
+            if now.live and (after.is_live or not had_it):
+                raise Refused(Code.KEY_TAKEN, f"entity {now.holder} has the key {quote(after.key)}")
+            if had_it and not after.is_live:
+                return  # a later entity has taken it
+        name = format.key_stream(after.tenant, after.model, after.key)
+        self._moved[name] = KeyHolder(None if after.deleted else after.id, after.is_live)
+
+    def records(self) -> list[StoredEvent]:
+        return [
+            format.stored(name, self._read[name][0] + 1, key) for name, key in self._moved.items()
+        ]

@@ -1,0 +1,109 @@
+"""Chooses and drives the run for one command on one entity."""
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from waystate.components import versions
+from waystate.log import format
+from waystate.messages import commands
+from waystate.messages.commands import Create, Delete, Merge, NamedEvent, Patch, Retry, Update
+from waystate.workflow import run
+from waystate.workflow.calls import NO_DATA
+from waystate.workflow.definition import Definitions
+from waystate.workflow.draft import Extras
+from waystate.workflow.entity import CONTINUE, Entity, Status, Timer
+from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.patching import merged, patched
+from waystate_engine.attempt import Attempt
+from waystate_engine.workset import Workset
+
+Change = Update | commands.Transition | Retry | Delete
+
+_NOTHING = Raw(b"{}")
+
+
+class Runner:
+    def __init__(self, attempt: Attempt, work: Workset) -> None:
+        self._attempt = attempt
+        self._context = attempt.context
+        self._work = work
+
+    async def create(
+        self, command: Create, definitions: Definitions, entity_id: str, parent: str | None = None
+    ) -> run.Result:
+        model, structure, workflow = command.model, definitions.structure, command.workflow
+        if structure.schema is not None and not structure.locked:
+            raise Refused(Code.MODEL_NOT_LOCKED, f"the model {model} is unlocked; lock it first")
+        if structure.versioned:
+            workflow = versions.best(workflow, (w.name for w in definitions.workflows if w.active))
+            if workflow is None:
+                wanted = f" that fits {quote(command.workflow)}" if command.workflow else ""
+                problem = f"the flow {quote(model.name)} has no active version{wanted}"
+                raise Refused(Code.WORKFLOW_NOT_FOUND, problem)
+        self._work.admit(model, definitions, command.data, may_extend=True)
+        # Or an entity could appear in a model that has just been unlocked or deleted.
+        stream = format.model_stream(self._context.tenant, model)
+        self._work.writes.revisions.setdefault(stream, definitions.revision)
+        extras = Extras(command.key, command.tags, command.deferred, None, workflow, parent)
+        data, state = command.data, command.state
+        return await self._attempt.drive(
+            run.create(self._context, definitions, model, entity_id, data, state, extras)
+        )
+
+    async def change(self, command: Change, definitions: Definitions, entity: Entity) -> run.Result:
+        if isinstance(command, Delete):
+            return run.Result(run.delete(self._context, entity, command.if_match))
+        if isinstance(command, Retry):
+            if entity.status is not Status.FAULTED:
+                raise Refused(Code.NOT_FAULTED, f"entity {entity.id} is not faulted")
+            return await self._attempt.drive(run.resume(self._context, definitions, entity))
+        data, sent = entity.data, _NOTHING
+        if isinstance(command, Update):
+            data = sent = checked = command.data
+            # Of a patch only the new part is checked, as the rest may be a processor's.
+            if isinstance(command, Patch):
+                data, checked = patched(entity.data, sent), patched(_NOTHING, sent)
+            elif isinstance(command, Merge):
+                data = entity.data if sent == _NOTHING else merged(entity.data, sent)
+            may_extend = not isinstance(command, Patch)
+            self._work.admit(entity.model, definitions, checked, may_extend=may_extend)
+        extras = Extras(command.key, command.tags, command.deferred, sent)
+        transition, if_match = command.transition, command.if_match
+        return await self._attempt.drive(
+            run.update(self._context, definitions, entity, data, transition, if_match, extras)
+        )
+
+    async def fire(self, due: Timer, definitions: Definitions, entity: Entity) -> run.Result:
+        fitting = (t for t in entity.timers if (t.transition, t.due) == (due.transition, due.due))
+        if (timer := next(fitting, None)) is None:
+            raise Refused(Code.NOT_FOUND, "the timer was cancelled")
+        if timer.transition == CONTINUE and entity.pending:
+            self._context.user, self._context.roles = entity.pending.user, entity.pending.roles
+            return await self._attempt.drive(run.resume(self._context, definitions, entity))
+        entity = replace(entity, timers=tuple(one for one in entity.timers if one != timer))
+        return await self.unasked(timer.transition, definitions, entity, timer)
+
+    async def unasked(
+        self, name: str, definitions: Definitions, entity: Entity, timer: Timer | None = None
+    ) -> run.Result:
+        extras = Extras(timer=timer, by_engine=True)
+        return await self._attempt.drive(
+            run.update(self._context, definitions, entity, entity.data, name, None, extras)
+        )
+
+
+def meaning_of(
+    event: NamedEvent, definitions: Definitions
+) -> Create | Update | commands.Transition:
+    has_data = event.data != NO_DATA
+    if any(workflow.insert.name == event.name for workflow in definitions.workflows):
+        data = event.data if has_data else Raw(b"{}")
+        return Create(model=event.model, entity_id=event.entity_id, data=data)
+    if event.entity_id is None:
+        raise Refused(
+            Code.BAD_REQUEST, f"{quote(event.name)} is no insert, so it needs an entityId"
+        )
+    model, entity_id, name = event.model, event.entity_id, event.name
+    if has_data:
+        return Update(model=model, entity_id=entity_id, transition=name, data=event.data)
+    return commands.Transition(model=model, entity_id=entity_id, transition=name)

@@ -1,0 +1,137 @@
+"""All that one command has read and changed, until it becomes that command's writes."""
+
+from dataclasses import replace as with_fields
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from waystate.log import format
+from waystate.log.event_log import Stream, Writes
+from waystate.messages.commands import OnEntity
+from waystate.workflow import document, schema
+from waystate.workflow.definition import Definitions
+from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.records import Change
+from waystate_engine.attempt import Attempt
+from waystate_engine.claims import Claims
+from waystate_engine.keys import Keys
+
+_NO_STREAM = Stream()
+
+
+class Workset:
+    """A batch's later members see what its earlier ones did."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self.changes: list[Change] = []
+        self.keys = Keys(attempt)
+        self.writes = Writes()
+        self._attempt = attempt
+        self._tenant = attempt.context.tenant
+        self._claims = Claims(attempt.around.log)
+        self._changed: dict[str, Entity] = {}
+        self._others: dict[str, Stream] = {}  # that the command does not name by their ids
+        self._models: dict[ModelKey, Definitions] = {}
+        self._redefined: set[ModelKey] = set()  # the other models have only been extended
+
+    def entity(self, entity_id: str) -> Entity | None:
+        return self._changed.get(entity_id) or self.stream(entity_id)[1].entity
+
+    def stream(self, entity_id: str) -> tuple[str, Stream]:
+        name = format.entity_stream(self._tenant, entity_id)
+        return name, self._others.get(name) or self._attempt.snapshot.streams.get(name, _NO_STREAM)
+
+    async def load(self, entity_id: str) -> Entity | None:
+        name, snapshot = format.entity_stream(self._tenant, entity_id), self._attempt.snapshot
+        if not (
+            entity_id in self._changed or name in self._others or name in self._attempt.streams
+        ):
+            if name not in snapshot.streams:
+                snapshot = await self._attempt.around.log.snapshot([], [name])
+            self._others[name] = snapshot.streams.get(name, _NO_STREAM)
+        return self.entity(entity_id)
+
+    async def find(self, command: OnEntity) -> Entity:
+        found = await self.load(command.entity_id) if command.entity_id else None
+        fits = found and not found.deleted and command.model in (None, found.model)
+        if found and fits:
+            return found
+        if command.entity_key and command.model:
+            key = await self.keys.holder(command.model, command.entity_key)
+            if key.holder and (holder := await self.load(key.holder)):
+                return holder
+            problem = (
+                f"no entity of the model {command.model} has the key {quote(command.entity_key)}"
+            )
+        elif found and not found.deleted:
+            problem = f"entity {found.id} is not of the model {command.model}"
+        else:
+            problem = f"entity {command.entity_id} not found"
+        raise Refused(Code.ENTITY_NOT_FOUND, problem)
+
+    async def definitions(self, model: ModelKey) -> Definitions:
+        catalog, position = self._attempt.around.catalog, self._attempt.snapshot.models_position
+        return self._models.get(model) or await catalog.get(self._tenant, model, position)
+
+    def redefine(self, model: ModelKey, definitions: Definitions) -> None:
+        self._models[model] = definitions
+        self._redefined.add(model)
+
+    def admit(
+        self, model: ModelKey, definitions: Definitions, data: Raw, *, may_extend: bool
+    ) -> None:
+        structure = definitions.structure
+        if structure.schema is None or not structure.locked:
+            return
+        level = structure.change_level if may_extend else None
+        admitting = schema.admit(structure.schema, document.loads(data), level)
+        if admitting is not structure.schema:
+            structure = replace(structure, schema=admitting)
+            self._models[model] = with_fields(definitions, structure=structure)
+
+    async def add(self, definitions: Definitions, before: Entity | None, change: Change) -> None:
+        if definitions.structure.unique_keys:
+            await self._claims.move(definitions.structure, before, change.entity)
+        if change.entity.key:
+            await self.keys.move(before, change.entity)
+        self._changed[change.entity.id] = change.entity
+        self.changes.append(change)
+
+    def finish(self) -> tuple[Writes, list[str]]:
+        """With the streams that it writes and has no lane for."""
+        writes, changes, versions = self.writes, self.changes, dict[str, int]()
+        for change in _as_one_transaction(changes) if len(changes) > 1 else changes:
+            name, stream = self.stream(change.entity.id)
+            versions[name] = versions.get(name, stream.version) + 1
+            writes.records.append(format.stored(name, versions[name], change))
+        for entity in self._changed.values():
+            stored = self.stream(entity.id)[1].entity
+            if entity.timers != (armed := stored.timers if stored else ()):
+                writes.timers += [(entity, one) for one in entity.timers if one not in armed]
+                kept = {(one.transition, one.due) for one in entity.timers}
+                writes.spent_timers += [
+                    (entity, t) for t in armed if (t.transition, t.due) not in kept
+                ]
+        writes.records += self._claims.records() + self.keys.records()
+        contested = list(self._others)
+        for model, definitions in self._models.items():
+            contested.append(format.model_stream(self._tenant, model))
+            writes.revisions.pop(contested[-1], None)  # its own record guards it
+            extension = model not in self._redefined
+            self._attempt.write_model(writes, model, definitions, extension=extension)
+        return writes, contested
+
+
+def _as_one_transaction(changes: list[Change]) -> list[Change]:
+    """One time for all, so that a read at any instant sees all of a batch or none."""
+    time = max(change.entity.updated for change in changes)
+    born = {change.entity.id for change in changes if change.entity.version == 1}
+    together = []
+    for index, change in enumerate(changes, 1):
+        entity = change.entity
+        entity = replace(
+            entity, updated=time, created=time if entity.id in born else entity.created
+        )
+        together.append(replace(change, entity=entity, remaining=len(changes) - index))
+    return together

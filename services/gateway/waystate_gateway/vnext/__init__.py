@@ -1,0 +1,1 @@
+"""vNext's instance API."""

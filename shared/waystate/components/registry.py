@@ -1,0 +1,46 @@
+"""What has been published under one component's key. Part of the stored format."""
+
+from typing import NamedTuple
+
+from msgspec import Raw, Struct
+
+from waystate.components import versions
+from waystate.components.lifecycle import ACTIVE, Kind
+from waystate.workflow.calls import NO_DATA
+from waystate.workflow.errors import quote
+
+
+class Address(NamedTuple):
+    kind: Kind
+    domain: str
+    key: str
+
+    def __str__(self) -> str:
+        return f"{self.kind.noun} {quote(self.key)} in the domain {quote(self.domain)}"
+
+
+class Release(Struct, frozen=True, omit_defaults=True):
+    version: str
+    attributes: Raw
+    processor: Raw = NO_DATA  # an extension's or a function's task, translated
+    withdrawn: bool = False
+
+
+class Component(Struct, frozen=True):
+    owner: str  # the instance through which it is managed
+    state: str
+    releases: tuple[Release, ...]  # in the order of their publication
+
+    @property
+    def served(self) -> dict[str, Release]:
+        standing = {one.version: one for one in self.releases if not one.withdrawn}
+        return standing if self.state == ACTIVE else {}
+
+    def pick(self, wanted: str | None = None) -> Release | None:
+        return self.served.get(versions.best(wanted, self.served) or "")
+
+
+class Directory(Struct, frozen=True):
+    """The extensions of a domain that apply to all its flows."""
+
+    keys: tuple[str, ...]

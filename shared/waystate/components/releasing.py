@@ -1,0 +1,107 @@
+"""What a change of a component's instance does to what is published."""
+
+from typing import Any, NamedTuple
+
+from msgspec import Raw
+from msgspec.structs import replace
+from pydantic import ValidationError
+
+from waystate.components import shapes, versions
+from waystate.components.flows import FlowTranslator
+from waystate.components.lifecycle import ACTIVE, DELETED, ROLLBACK, Kind
+from waystate.components.registry import Address, Component, Release
+from waystate.components.tasks import LookUp, Translator
+from waystate.workflow import document
+from waystate.workflow.calls import NO_DATA
+from waystate.workflow.definition import WRITE, Processor, Workflow
+from waystate.workflow.entity import Entity
+from waystate.workflow.errors import Code, Failure, Refused, Violation, quote
+from waystate.workflow.importing import read_import
+from waystate.workflow.shapes import faults_of
+
+_FIRST_VERSION = "1.0.0"
+
+
+class Released(NamedTuple):
+    data: Raw  # the instance's, with its domain and version
+    address: Address
+    component: Component | None = None  # None while it has never been active
+    workflow: Workflow | None = None  # a flow's new version
+
+
+def release(kind: Kind, before: Entity | None, after: Entity, look_up: LookUp) -> Released:
+    """Raises Refused. It has no effects, so it may be run to learn what it looks up."""
+    was = document.loads(before.data) if before else {}
+    envelope = {"domain": after.model.name.partition(":")[0], "version": _FIRST_VERSION}
+    envelope |= {key: was[key] for key in envelope if key in was}
+    data = envelope | {k: v for k, v in document.loads(after.data).items() if v is not None}
+    shape = shapes.read(kind, data)
+    address = Address(kind, shape.domain, _key_of(after))
+    known = look_up(address)
+    is_ours = known is not None and known.owner == after.id
+    if was and shape.domain != was["domain"] and before and before.state != "draft":
+        raise Refused.by(Failure.invalid([Violation("domain", "changes only in a draft")]))
+    if after.state != ACTIVE:
+        component = replace(known, state=after.state) if known and is_ours else None
+        return Released(_raw(data), address, component)
+    if known and not is_ours and known.state != DELETED:
+        raise Refused(Code.KEY_TAKEN, f"the {address} belongs to the instance {known.owner}")
+    releases = [
+        r if is_ours else replace(r, withdrawn=True) for r in (known.releases if known else ())
+    ]
+    standing = [one for one in releases if not one.withdrawn]
+    workflow = None
+    if after.last_transition == ROLLBACK:
+        if len(standing) < 2:
+            raise Refused(Code.INVALID_DEFINITION, f"the {address} has no earlier version")
+        releases[releases.index(standing[-1])] = replace(standing[-1], withdrawn=True)
+        data = document.loads(standing[-2].attributes)
+    elif not standing or document.loads(standing[-1].attributes) != data:
+        taken = [one.version for one in releases]
+        if standing and data["version"] == standing[-1].version:
+            data["version"] = versions.after(taken)
+        if data["version"] in taken:
+            problem = f"version {quote(data['version'])} of the {address} was published before"
+            raise Refused(Code.VERSION_EXISTS, f"{problem}; give another")
+        workflow, processor = _translated(address, shapes.read(kind, data), look_up)
+        releases.append(Release(data["version"], _raw(data), processor))
+    return Released(_raw(data), address, Component(after.id, ACTIVE, tuple(releases)), workflow)
+
+
+def _key_of(entity: Entity) -> str:
+    try:
+        if (entity.key or "sys-").startswith("sys-"):
+            raise ValueError('is needed for a component, and must not begin with "sys-"')
+        return shapes.checked_segment(entity.key or "")
+    except ValueError as error:
+        raise Refused.by(Failure.invalid([Violation("key", str(error))])) from None
+
+
+def _translated(address: Address, shape: Any, look_up: LookUp) -> tuple[Workflow | None, Raw]:
+    translator = Translator(address.domain, look_up)
+    source, processors = None, []
+    if address.kind is Kind.FLOW:
+        source = FlowTranslator(address.key, shape, translator).workflow()
+    elif address.kind is Kind.TASK:
+        translator.check_task(shape, "")
+    elif address.kind in (Kind.FUNCTION, Kind.EXTENSION):
+        processors = list(translator.use(shape.task, "task"))
+        if not translator.problems and (len(processors) != 1 or processors[0].get("type") == WRITE):
+            translator.refuse("task", "must be one worker task, HTTP task or mapping")
+    problems = list(dict.fromkeys(translator.problems))
+    try:
+        if not problems:
+            for processor in processors:
+                Processor.model_validate(document.loads(_raw(processor)))
+            workflow = read_import(_raw(source)).workflows[0] if source else None
+            return workflow, _raw(processors[0]) if processors else NO_DATA
+    except ValidationError as error:
+        problems = [Violation("task", str(fault)) for fault in faults_of(error, "")]
+    except Refused as refused:
+        problems = [Violation(None, str(refused))]
+    said = "; ".join(map(str, problems))
+    raise Refused(Code.INVALID_DEFINITION, f"the {address} cannot be activated: {said}", problems)
+
+
+def _raw(value: Any) -> Raw:
+    return Raw(document.dumps(value))

@@ -1,0 +1,57 @@
+"""The processors that need no worker: an HTTP call, a write to another entity, and expressions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from msgspec import Raw
+
+from waystate.workflow import document
+from waystate.workflow.calls import Answer
+from waystate.workflow.conditions import Facts
+from waystate.workflow.definition import BUILT_IN, HTTP, WRITE, Processor
+from waystate.workflow.draft import Draft, Steps
+from waystate.workflow.errors import Refused
+from waystate.workflow.fields import Assignment
+from waystate.workflow.patching import merged
+
+
+def process(draft: Draft, processor: Processor) -> Steps[Answer]:
+    """As a worker would answer: with the new data."""
+    answer = yield from result_of(draft, processor)
+    if answer.error or not document.is_object(answer.data):
+        return Answer(error=answer.error, writes=answer.writes)
+    return Answer(data=merged(draft.facts.data, answer.data), writes=answer.writes)
+
+
+def result_of(draft: Draft, processor: Processor) -> Steps[Answer]:
+    """Its `output` if it has one, else what it was answered."""
+    config, answer = processor.config, Answer()
+    if processor.type not in BUILT_IN:
+        return (yield from draft.call(processor.callee))
+    try:
+        request = mapped(draft.facts, config.input, onto=config.request)
+        if processor.type == HTTP:
+            answer = yield from draft.call(processor.callee, request)
+        elif processor.type == WRITE:
+            answer = Answer(writes=Raw(b"[%s]" % bytes(request)))
+        if answer.error or not config.output:
+            return answer
+        output = mapped(draft.facts, config.output, response=answer.data)
+    except Refused as refused:
+        return Answer(error=refused.failure)
+    return Answer(data=output, writes=answer.writes)
+
+
+def mapped(
+    facts: Facts,
+    assignments: Sequence[Assignment],
+    *,
+    onto: Any = None,
+    response: Raw | None = None,
+) -> Raw:
+    facts.response = response and document.loads(response)
+    result = document.loads(document.dumps(onto or {}))
+    for field, expression in assignments:
+        field.put(result, document.loads(document.dumps(expression.value(facts))))
+    facts.response = None
+    return document.read(document.dumps(result), "the mapped data")

@@ -1,0 +1,204 @@
+"""How an entity moves: the step that a write asks for, and then the cascade."""
+
+import hashlib
+from collections.abc import Sequence
+
+from waystate.workflow import built_in, rules, scheduling, step
+from waystate.workflow.definition import (
+    DEFAULT_WORKFLOW,
+    Definitions,
+    Request,
+    SharedTransition,
+    Transition,
+)
+from waystate.workflow.draft import Birth, Draft, Steps
+from waystate.workflow.entity import ModelKey, Stage
+from waystate.workflow.errors import Code, Refused, Violation, quote
+from waystate.workflow.records import EventType, Move
+
+MAX_CASCADE_DEPTH = 100
+
+
+class Deferred(Exception):
+    """The write has been admitted, and its run is left for later."""
+
+
+def begin(draft: Draft, definitions: Definitions, asked: str | None) -> Steps[None]:
+    yield from _choose_workflow(draft, definitions)
+    workflow, field = draft.workflow, draft.workflow.state_field
+    if asked is None and field:
+        asked = field.look_up(draft.facts.variable("data"))[1]
+    if asked is not None and asked not in workflow.starts:
+        problem = f"an entity cannot start in {quote(str(asked))}, only in "
+        problem += " or ".join(map(quote, workflow.starts))
+        raise step.invalid(draft, [Violation(field.name if field else None, problem)])
+    draft.facts.state = asked or workflow.initial_state
+    yield from insert(draft)
+
+
+def insert(draft: Draft) -> Steps[None]:
+    workflow, target = draft.workflow, draft.facts.state
+    draft.step_name, draft.target = workflow.insert.name, target
+    state = workflow.states[target]
+    requests = [workflow.insert, state.insert] if state.insert else [workflow.insert]
+    violations = _admit(draft, Stage.INSERT, requests, target, "creating it")
+    yield from step.take(draft, [*requests, state], violations)
+    _start_subflow(draft)
+    yield from cascade(draft)
+
+
+def update(draft: Draft) -> Steps[None]:
+    if draft.extras.timer:
+        scheduling.check_in_time(draft, draft.extras.timer)
+    if draft.requested is None or draft.requested == draft.workflow.modify.name:
+        yield from _modify(draft)
+    else:
+        yield from _fire_by_name(draft, draft.requested)
+    yield from cascade(draft)
+
+
+def cascade(draft: Draft) -> Steps[None]:
+    visits: dict[str, int] = {}
+    limit = draft.context.max_state_visits
+    for _ in range(MAX_CASCADE_DEPTH):
+        state = draft.facts.state
+        exits = draft.workflow.exits[state]
+        visits[state] = visits.get(state, 0) + 1
+        if visits[state] > limit:
+            raise _cancelled(draft, f"state {quote(state)} was visited more than {limit} times")
+        if draft.workflow.faults and (exits.automated or exits.scheduled):
+            draft.mark(Stage.CASCADE)
+        for transition in () if draft.child else exits.automated:
+            if (yield from is_open(draft, transition)):
+                yield from _fire(draft, transition, None)
+                break
+        else:
+            if exits.scheduled or draft.timers or draft.before.timers:
+                yield from scheduling.arm(draft)
+            return
+    raise _cancelled(draft, f"the cascade reached its depth limit of {MAX_CASCADE_DEPTH}")
+
+
+def is_open(draft: Draft, transition: Transition) -> Steps[bool]:
+    draft.step_name, draft.target = transition.name, transition.next
+    if transition.criterion is None or (yield from draft.holds(transition.criterion)):
+        return True
+    details = _not_matched(draft, "Transition", transition.name)
+    draft.note(EventType.TRANSITION_NOT_MATCH_CRITERION, details)
+    return False
+
+
+def interrupts_a_subflow(transition: Transition | None) -> bool:
+    """While an entity waits for a child, any other transition is the child's to take."""
+    return isinstance(transition, SharedTransition)
+
+
+def _choose_workflow(draft: Draft, definitions: Definitions) -> Steps[None]:
+    for workflow in definitions.workflows:
+        if not workflow.active or draft.extras.workflow not in (None, workflow.name):
+            continue
+        draft.workflow = workflow
+        if workflow.criterion is None or (yield from draft.holds(workflow.criterion)):
+            draft.chosen = workflow.name
+            draft.note(EventType.WORKFLOW_FOUND, f"Workflow {quote(workflow.name)} selected")
+            return
+        draft.note(EventType.WORKFLOW_SKIP, _not_matched(draft, "Workflow", workflow.name))
+    if asked := draft.extras.workflow:
+        problem = f"there is no active workflow {quote(asked)} whose criterion holds"
+        raise Refused(Code.WORKFLOW_NOT_FOUND, problem)
+    draft.workflow = DEFAULT_WORKFLOW
+    draft.note(EventType.WORKFLOW_FOUND, "No workflow matched; using the default workflow")
+
+
+def _admit(
+    draft: Draft, stage: Stage, requests: Sequence[Request], target: str, what: str
+) -> list[Violation]:
+    """The checks on the caller and on what was sent, which are never left for later."""
+    for request in requests:
+        if request.roles:
+            _require_role(draft, request.roles, what)
+    was_admitted = draft.before.pending is not None or draft.extras.by_engine
+    violations = [] if was_admitted else step.protect(draft, requests, target)
+    if draft.extras.deferred or draft.workflow.faults:
+        if violations:
+            raise step.invalid(draft, violations)
+        draft.mark(stage)
+        if draft.extras.deferred:
+            raise Deferred
+    return violations
+
+
+def _modify(draft: Draft) -> Steps[None]:
+    workflow, state = draft.workflow, draft.facts.state
+    if not workflow.states[state].mutable:
+        problem = f"it cannot be modified in state {quote(state)}"
+        raise step.invalid(draft, [Violation(None, problem)])
+    violations = _admit(draft, Stage.UPDATE, [workflow.modify], state, "modifying it")
+    draft.step_name, draft.target = workflow.modify.name, state
+    yield from step.take(draft, [workflow.modify], violations)
+
+
+def _fire_by_name(draft: Draft, name: str) -> Steps[None]:
+    exits = draft.workflow.exits[draft.facts.state]
+    transition = exits.by_name.get(name)
+    if transition is None or transition.disabled:
+        why = "is disabled" if transition else "was not found"
+        raise not_found(draft, name, why, exits.enabled)
+    if not (transition.is_offered or draft.extras.by_engine):
+        raise not_found(draft, name, "fires only by itself", exits.enabled)
+    what = f"transition {quote(name)}"
+    violations = _admit(draft, Stage.UPDATE, [transition], transition.next, what)
+    if not (yield from is_open(draft, transition)):
+        raise Refused(Code.WORKFLOW_FAILED, _not_matched(draft, "transition", name))
+    yield from _fire(draft, transition, violations)
+
+
+def _fire(draft: Draft, transition: Transition, violations: list[Violation] | None) -> Steps[None]:
+    source, target, states = draft.facts.state, transition.next, draft.workflow.states
+    if target != source:
+        draft.timers, draft.child = (), None
+    leaving = states[source].exit
+    parts = [transition, leaving, states[target]] if leaving else [transition, states[target]]
+    yield from step.take(draft, parts, violations)
+    _start_subflow(draft)
+    details = f"Transition {quote(transition.name)}: {source} → {target}"
+    draft.note(EventType.TRANSITION_MAKE, details)
+    draft.moves.append(Move(transition.name, source, target))
+    draft.facts.state = target
+
+
+def _start_subflow(draft: Draft) -> None:
+    subflow = draft.workflow.states[draft.target or ""].subflow
+    if subflow and not draft.child:
+        data = built_in.mapped(draft.facts, subflow.input)
+        draft.birth = Birth(ModelKey(subflow.model, subflow.model_version), subflow.workflow, data)
+        # The same in every try at the command, and rising with time as other ids do.
+        seed = f"{draft.context.transaction_id} {draft.before.id} {draft.before.version}"
+        tail = hashlib.blake2b(seed.encode(), digest_size=6).hexdigest()
+        draft.child = draft.context.transaction_id[:-12] + tail
+
+
+def _require_role(draft: Draft, roles: list[str], what: str) -> None:
+    if not rules.allows(roles, draft.context.roles):
+        problem = f"{what} needs the role {' or '.join(map(quote, roles))}"
+        draft.note(EventType.TRANSITION_ABORTED, problem)
+        raise Refused(Code.FORBIDDEN, problem)
+
+
+def _not_matched(draft: Draft, kind: str, name: str) -> str:
+    trouble = draft.facts.trouble
+    return f"{kind} {quote(name)} criterion not matched{trouble and f': {trouble}'}"
+
+
+def not_found(draft: Draft, name: str, why: str, enabled: list[Transition]) -> Refused:
+    problem = f"{quote(name)} {why} in state {quote(draft.facts.state)}"
+    draft.note(EventType.TRANSITION_NOT_FOUND, f"Transition {problem}")
+    others = ", ".join(quote(transition.name) for transition in enabled) or "none"
+    return Refused(Code.TRANSITION_NOT_FOUND, f"transition {problem}; available: {others}")
+
+
+def _cancelled(draft: Draft, reason: str) -> Refused:
+    last = ", ".join(quote(move.name) for move in draft.moves[-4:])
+    reason = f"{reason}; the last transitions were {last}"
+    draft.note(EventType.CANCEL, f"State machine aborted: {reason}")
+    return Refused(Code.WORKFLOW_FAILED, f"state machine aborted: {reason}")

@@ -1,0 +1,86 @@
+"""Which timers an entity has when a run comes to rest."""
+
+from decimal import Decimal
+from typing import Any
+
+from waystate.workflow import document, times
+from waystate.workflow.definition import Schedule, Transition
+from waystate.workflow.draft import CallFailed, Draft, Steps, call_failed
+from waystate.workflow.entity import CONTINUE, Timer
+from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.operators import number_of
+from waystate.workflow.records import EventType
+
+_LATEST = times.from_text("9999-01-01") or 0
+
+
+def arm(draft: Draft) -> Steps[None]:
+    state = draft.facts.state
+    scheduled = draft.workflow.exits[state].scheduled
+    had = {timer.transition: timer for timer in draft.before.timers}
+    replaced = {CONTINUE, *(transition.name for transition in scheduled)}
+    timers = [timer for timer in draft.timers if timer.transition not in replaced]
+    for transition in scheduled:
+        if timer := (yield from _timer(draft, transition, had.get(transition.name))):
+            timers.append(timer)
+    draft.timers = () if draft.workflow.states[state].status == "C" else tuple(timers)
+    for name in had.keys() - {CONTINUE, *(timer.transition for timer in draft.timers)}:
+        draft.note(EventType.TIMER_CANCEL, f"The timer of {quote(name)} is cancelled")
+
+
+def check_in_time(draft: Draft, timer: Timer) -> None:
+    name = quote(timer.transition)
+    if timer.expires is not None and draft.context.clock() > timer.expires:
+        draft.note(EventType.TIMER_EXPIRE, f"The timer of {name} came too late")
+        raise Refused(Code.WORKFLOW_FAILED, f"the timer of {name} has expired")
+    draft.note(EventType.TIMER_FIRE, f"The timer of {name} fired")
+
+
+def _timer(draft: Draft, transition: Transition, armed: Timer | None) -> Steps[Timer | None]:
+    schedule, now = transition.schedule, draft.context.clock()
+    assert schedule is not None
+    if armed and (schedule.since == "creation" or (schedule.since == "entry" and not draft.moves)):
+        return armed
+    start = draft.before.created if schedule.since == "creation" else now
+    draft.step_name, draft.target = transition.name, transition.next
+    said = yield from _when(draft, schedule)
+    due = _instant(said.get("fireAt"), said.get("fireAfterMs"), start)
+    if due is None:
+        problem = f"the schedule of {quote(transition.name)} gives no time and no duration"
+        raise CallFailed(Code.WORKFLOW_FAILED, problem)
+    if due <= now and schedule.since == "creation" and _is_spent(draft):
+        return None
+    expires = _instant(said.get("expireAt"), said.get("expireAfterMs", schedule.timeout_ms), due)
+    details = f"The timer of {quote(transition.name)} is due at {times.to_text(due)}"
+    draft.note(EventType.TIMER_ARM, details)
+    return Timer(transition.name, due, expires)
+
+
+def _is_spent(draft: Draft) -> bool:
+    """A deadline that has passed has fired, unless the entity is new or its run was suspended."""
+    return draft.before.version > 0 and draft.before.pending is None
+
+
+def _when(draft: Draft, schedule: Schedule) -> Steps[dict[str, Any]]:
+    """In the words of Cyoda's schedule functions."""
+    if schedule.function:
+        callee = schedule.function.callee("function", schedule.function.name)
+        answer = yield from draft.call(callee)
+        if answer.error:
+            raise call_failed(callee, answer.error)
+        return dict(document.loads(answer.data) or {})
+    if schedule.expression:
+        text = str(schedule.expression.value(draft.facts))
+        seconds = number_of(text.removesuffix("s")) if text.endswith("s") else None
+        return {"fireAt": text} if seconds is None else {"fireAfterMs": seconds * 1000}
+    return {"fireAfterMs": schedule.delay_ms}
+
+
+def _instant(at: Any, after_ms: Any, start: int) -> int | None:
+    """`at` is a time, or milliseconds since the epoch."""
+    if isinstance(at, str):
+        return times.from_text(at)
+    milliseconds, start = (after_ms, start) if at is None else (at, 0)
+    if not isinstance(milliseconds, int | Decimal) or not 0 <= milliseconds < _LATEST:
+        return None
+    return min(start + int(milliseconds * 1000), _LATEST)

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from tests.support.accounts import Account, Standing, accounts
-from waystate import Client, Invalid, NotFound, Violation, WorkflowFailed
+from waystate import Client, Invalid, Key, NotFound, Violation, WorkflowFailed
 from waystate.background import running
 
 
@@ -119,8 +119,11 @@ async def test_a_hook_may_read_its_entity_and_is_told_that_it_cannot_write_to_it
         await bank.update(event.entity_id, Account())
 
     machine.modify().on_commit(lambda event: event.transaction())
+    machine.state(Standing.CLOSED).on_commit(lambda event: bank.delete(Key("K")))
     bank = await deploy(machine)
-    account = await bank.create(Account())
+    account = await bank.create(Account(), key="K")
+    with pytest.raises(WorkflowFailed, match="is waiting for this very function"):
+        await bank.transition(account.id, Standing.CLOSED)
     with pytest.raises(WorkflowFailed, match="is waiting for this very function"):
         await bank.transition(account.id, Standing.FROZEN)
     with pytest.raises(WorkflowFailed, match="serve --app"):

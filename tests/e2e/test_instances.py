@@ -182,6 +182,7 @@ async def test_a_deferred_write_is_busy_then_faults_and_is_retried(site, tag):
         await gate.entered.wait()
         assert (await shop.get("pay", "K", "functions/state"))["transitions"] == []
         assert await shop.where("pay", "K") == ("new", "B")
+        problem(await shop.move("pay", "K", "pay"), 409, "Instance:100002")
         gate.fails = True
         gate.open.set()
         assert "card declined" in (await shop.reaches("pay", "K", "new", "F"))["error"]["message"]
@@ -190,6 +191,33 @@ async def test_a_deferred_write_is_busy_then_faults_and_is_retried(site, tag):
         gate.fails = False
         retried = ok(await shop.api.post(shop.path("pay", "K", "retry")))
         assert (retried["status"], retried["attributes"]) == ("C", {"n": 1, "by": "anonymous"})
+
+
+async def test_writes_by_id_and_by_key_take_turns(embedded, tag):
+    gate = Gate(embedded, tag)
+    shop = await gate.publish()
+    async with running(gate.worker.serve(gate.address)):
+        started = await shop.start("pay", key="K")
+        by_key = asyncio.create_task(shop.move("pay", "K", "pay"))
+        await gate.entered.wait()
+        gate.entered.clear()
+        by_id = asyncio.create_task(shop.move("pay", started["id"], "pay"))
+        await asyncio.wait([by_id], timeout=0.2)
+        gate.open.set()
+        assert [(await one).status_code for one in (by_key, by_id)] == [200, 400]
+        assert not gate.entered.is_set()
+
+
+async def test_a_deferred_write_is_refused_at_once_if_no_worker_is_needed_to_tell(shop):
+    await shop.publish("schemas", "whole", {"schema": {"properties": {"n": {"maximum": 9}}}})
+    guarded = go("go", "end", rule={"expression": "data.n > 1"})
+    await shop.publish(
+        "flows", "f", flow(state("new", guarded), finish("end"), schema=ref("whole"))
+    )
+    await shop.start("f", {"n": 1}, key="K")
+    problem(await shop.move("f", "K", "go", sync=False), 400, "App:WORKFLOW_FAILED")
+    problem(await shop.move("f", "K", "go", {"n": 10}, sync=False), 422, "App:900002")
+    assert await shop.where("f", "K") == ("new", "A")
 
 
 async def test_a_deferred_write_and_a_timeout_survive_kill_9(own_site, tag):
@@ -285,7 +313,8 @@ async def test_filters_sorts_pages_and_groups(api, shop):
     first = await shop.get("pay", pageSize=3)
     second = ok(await api.get(api.base_url.copy_with(raw_path=first["links"]["next"].encode())))
     assert (first["links"]["prev"], second["links"]["next"], len(second["items"])) == ("", "", 1)
-    older = await api.get(f"/v1/{shop.name}/workflows/pay/functions/data?filter=key=eq:d")
+    either = '{"or":[{"status":{"eq":"Passive"}},{"status":{"eq":"Busy"}}]}'
+    older = await api.get(f"/v1/{shop.name}/workflows/pay/functions/data?filter={either}")
     assert [item["data"] for item in ok(older)["items"]] == [rows["d"]]
     grouping = {"field": "status", "aggregations": {"count": True, "sum": "attributes.n"}}
     groups = (

@@ -129,6 +129,7 @@ def test_every_key_survives_export_and_import():
         "beforeValidation": True,
         "config": {"attachOld": True},
     }
+    calling = {"request": {"url": "u"}, "input": {"body": "data"}, "output": {"r": "response"}}
     shared = {"name": "GO", "from": ["A", "B"], "next": "B", "manual": True, "priority": -2}
     flow = {
         "name": "flow",
@@ -138,7 +139,30 @@ def test_every_key_survives_export_and_import():
         "schema": {"properties": {"n": {"minimum": 0.5}}},
         "insert": request | {"name": "NEW", "processors": [hook]},
         "modify": request | {"name": "EDIT"},
-        "states": {"A": rules | {"mutable": False, "insert": request}, "B": {}},
+        "faults": True,
+        "cancel": "GO",
+        "states": {
+            "A": rules | {"mutable": False, "insert": request, "exit": rules, "status": "P"},
+            "B": {
+                "subflow": {
+                    "model": "m",
+                    "workflow": "1",
+                    "input": {"a": "1"},
+                    "output": {"b": "2"},
+                },
+                "processors": [{"type": "http", "name": "h", "config": calling}],
+                "transitions": [
+                    {"name": "1", "next": "A", "schedule": {"delayMs": 0, "timeoutMs": 5}},
+                    {"name": "2", "next": "A", "schedule": {"expression": "now", "since": "entry"}},
+                    {
+                        "name": "3",
+                        "next": "A",
+                        "schedule": {"function": {"name": "f", "context": "c"}},
+                    },
+                    {"name": "4", "next": "A", "callable": False, "schema": {"type": "object"}},
+                ],
+            },
+        },
         "transitions": [shared | request | {"criterion": expression("true")}],
     }
     exported = json.loads(document.dumps(export(imported(flow))))

@@ -24,9 +24,12 @@ from waystate_engine.sql import CallSql, CommandSql
 
 _T = TypeVar("_T")
 
+# A function that changes its own entity from outside would make the command lose for ever.
+_MOST_REPEATS = 100
+
 
 class RunAgain(Exception):
-    """The answer is in hand, and the SQL that was rolled back to wait for it has to run again."""
+    """The try has had to wait, and starts again: its SQL was rolled back, or its read is stale."""
 
 
 class Workers(Protocol):
@@ -68,6 +71,7 @@ class Attempt:
     sql: CommandSql = field(init=False)
     _answers: dict[int, tuple[object, Answer]] = field(default_factory=dict)
     _calls: int = 0
+    _repeats: int = 0
     _made_way_for: int = -1
 
     def begin(self, snapshot: Snapshot) -> None:
@@ -104,6 +108,10 @@ class Attempt:
         self._calls += 1
         if at in self._answers and self._answers[at][0] == asked:
             return self._answers[at][1]
+        self._repeats += at == 0 and at in self._answers
+        if self._repeats > _MOST_REPEATS:
+            problem = f"the entity changed during each of {_MOST_REPEATS} calls of {quote(call.callee.name)}"
+            raise Refused(Code.WORKFLOW_FAILED, problem)
         makes_way = self.sql.transaction is not None and not self.around.workers.runs_here(
             call.callee
         )

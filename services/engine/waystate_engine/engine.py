@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from waystate.background import Bell, running
 from waystate.log import format
 from waystate.log.database import Conflict, Unavailable
-from waystate.log.event_log import Entry, Receipt, command_key
+from waystate.log.event_log import Entry, Receipt, Snapshot, command_key
 from waystate.messages import commands
 from waystate.messages.commands import Batch, Command, EntityCommand, ModelCommand
 from waystate.messages.ids import new_id
@@ -20,12 +20,12 @@ from waystate.messages.replies import Reply
 from waystate.workflow import times
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.draft import DEFAULT_MAX_STATE_VISITS, Context
-from waystate.workflow.entity import Timer
+from waystate.workflow.entity import CONTINUE, Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
 from waystate_engine import inspecting, invoking, messages, models, purging
 from waystate_engine.attempt import Attempt, Decision, RunAgain, Surroundings
 from waystate_engine.entities import EntityDecider
-from waystate_engine.lanes import Lanes, Locks
+from waystate_engine.lanes import Lanes, Locks, Occupied
 from waystate_engine.sql import CommandSql
 from waystate_engine.store import Store
 
@@ -40,6 +40,7 @@ class _Job:
     streams: list[str]
     attempt: Attempt
     contested: Sequence[str] = ()
+    excludes_others: bool = False
 
 
 class Engine:
@@ -56,6 +57,7 @@ class Engine:
         self._store = Store(around.log)
         self._lanes = Lanes()
         self._locks = Locks()
+        self._occupied = Occupied()
         self.timer_due = Bell()  # rings for one that is due as it is armed
 
     @asynccontextmanager
@@ -98,6 +100,10 @@ class Engine:
         lanes = [job.key, *([definitions] if isinstance(command, ModelCommand) else streams)]
         if commands.only_reads(command):
             lanes = []  # so that a processor can read the entity that is waiting for it
+        elif timer and timer.transition == CONTINUE:
+            lanes = [job.key]  # the entity is busy, and other commands are told so at once
+        else:
+            job.excludes_others = not isinstance(command, commands.Create)
         # Not a part of another command, which that command on a model may be waiting for.
         after = job.key if nested else definitions
         return self._lanes.enter(lanes, partial(self._execute, job), after=after)
@@ -129,6 +135,9 @@ class Engine:
         receipts = () if only_reads else snapshot.receipts.get(job.key, ())
         if earlier := _earlier_reply(job, fingerprint, receipts):
             return earlier
+        entities = _entities_of(job, snapshot) if job.excludes_others else ()
+        if entities and not await self._occupied.take(entities):
+            raise RunAgain
         job.attempt.begin(snapshot)
         try:
             decision = await self._decide(job.attempt, job.command)
@@ -143,6 +152,7 @@ class Engine:
                         self.timer_due.ring()
             return reply
         finally:
+            self._occupied.vacate(entities)
             await job.attempt.sql.close()
 
     async def _commit(self, entry: Entry, sql: CommandSql) -> None:
@@ -167,6 +177,15 @@ class Engine:
             return await messages.decide(attempt, command)
         except Refused as refused:
             return Decision(Reply.refusing(command.id, refused.failure))
+
+
+def _entities_of(job: _Job, snapshot: Snapshot) -> list[str]:
+    return [
+        format.holder_stream(name, snapshot.keys[name][1].holder or "")
+        if name in snapshot.keys
+        else name
+        for name in job.streams
+    ]
 
 
 def _earlier_reply(job: _Job, fingerprint: bytes, receipts: Sequence[Receipt]) -> Reply | None:

@@ -195,6 +195,8 @@ class EntityDecider:
             change = run.fault(self._context, stored, refusal)
             await self._work.add(await self._work.definitions(stored.model), stored, change)
             return self._accepting(command, [change.entity])
+        if refusal.error.code is Code.ENTITY_BUSY:  # a record would race the run that is under way
+            return Decision(self._refusing(place, refusal.error))
         refusal = replace(refusal, latest_change=stream.latest_change)
         record = format.stored(name, stream.version + 1, refusal)
         return Decision(self._refusing(place, refusal.error), Writes([record]))

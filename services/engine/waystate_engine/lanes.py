@@ -54,3 +54,27 @@ class Locks:
             for key in sorted(keys):  # in one order, so that two never wait for each other
                 await stack.enter_async_context(self._locks.setdefault(key, asyncio.Lock()))
             yield
+
+
+class Occupied:
+    """The entities that commands are working on, which lanes cannot know for one named by key."""
+
+    def __init__(self) -> None:
+        self._streams: set[str] = set()
+        self._vacated: asyncio.Event | None = None
+
+    async def take(self, streams: Sequence[str]) -> bool:
+        """False after a wait, when what was read of them is stale. It holds none while it waits."""
+        if self._streams.isdisjoint(streams):
+            self._streams.update(streams)
+            return True
+        while not self._streams.isdisjoint(streams):
+            self._vacated = self._vacated or asyncio.Event()
+            await self._vacated.wait()
+        return False
+
+    def vacate(self, streams: Sequence[str]) -> None:
+        self._streams.difference_update(streams)
+        if self._vacated:
+            self._vacated.set()
+            self._vacated = None

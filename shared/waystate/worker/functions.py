@@ -102,7 +102,11 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
         return Answer.failed(f"the worker has no {kind} {quote(name)}")
     had_context = bool(task.context)
     try:
-        with working_on(task.entity_id, lambda: task._sql is not None and task._sql.is_open):
+        with working_on(
+            task.entity_id,
+            (task._model, task.key),
+            lambda: task._sql is not None and task._sql.is_open,
+        ):
             result = await _call(function, task)
         answer = _ANSWERS[kind](result, task)
         return (

@@ -10,6 +10,7 @@ from waystate.worker.envelope import payload_of, wrap
 from waystate.worker.task import Sql, Task
 from waystate.workflow import document, times
 from waystate.workflow.calls import NO_DATA, Answer, Call
+from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Failure, Refused, Violation
 from waystate.workflow.rules import EVERY_ROLE
 
@@ -64,6 +65,8 @@ class Request(Struct, rename="camel"):
     processor_name: str = ""
     criteria_name: str = ""
     function_name: str = ""
+    entity_key: str | None = None
+    model: ModelKey | None = None
     transition: _Named | None = None
     parameters: str | None = None
     payload: _Attached | None = None
@@ -114,6 +117,8 @@ def request_event(task_id: str, call: Call) -> Any:
         }
     if callee.parameters is not None:
         request["parameters"] = callee.parameters
+    if entity.key:
+        request |= {"entityKey": entity.key, "model": entity.model}
     request |= _unless_null(oldData=call.old_data, shared=call.shared)
     if callee.attach_entity:
         meta = {
@@ -146,6 +151,8 @@ def task_of_request(request: Request, user: str) -> Task:
         or None,
         parameters=request.parameters,
         user=user,
+        key=request.entity_key,
+        _model=request.model,
         old=document.loads(request.old_data),
         context=document.loads(request.shared) or {},
         _data=document.loads(request.payload.data) if request.payload else None,
@@ -162,6 +169,8 @@ def task_of_call(call: Call, sql: Sql) -> Task:
         state=call.entity.state or None,
         parameters=call.callee.parameters,
         user=call.user,
+        key=call.entity.key,
+        _model=call.entity.model,
         old=document.loads(call.old_data),
         context=document.loads(call.shared) or {},
         _data=document.loads(call.entity.data),

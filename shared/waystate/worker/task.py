@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from waystate.client.writes import Writes
+from waystate.workflow.entity import ModelKey
 
 Rows = list[tuple[Any, ...]]
 
@@ -57,6 +58,8 @@ class Task:
     parameters: str | None
     """The definition's `context`."""
     user: str = ""
+    key: str | None = None
+    """The entity's business key."""
     old: dict[str, Any] | None = None
     """The data before this write, if there was any and the definition says `attachOld`."""
     context: dict[str, Any] = field(default_factory=dict)
@@ -64,6 +67,7 @@ class Task:
     writes: Writes = field(default_factory=Writes)
     """A processor's writes to other entities, which commit with this one or not at all."""
     _data: dict[str, Any] | None = field(repr=False)
+    _model: ModelKey | None = field(default=None, repr=False)
     _sql: Sql | None = field(default=None, repr=False)
 
     @property

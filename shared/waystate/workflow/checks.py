@@ -10,6 +10,7 @@ from waystate.workflow.definition import (
     Processor,
     Rules,
     SharedTransition,
+    State,
     Transition,
     Workflow,
 )
@@ -53,6 +54,10 @@ def warnings(workflow: Workflow, place: str) -> Iterator[str]:
         yield from _shadowed(exits.automated, here)
     for here, rules, _ in _steps(workflow, place):
         yield from _own_warnings(rules, here)
+        if isinstance(rules, Transition) and rules.schedule:
+            yield from rules.schedule.unknown_keys(f"{here}.schedule")
+        if isinstance(rules, State) and rules.subflow:
+            yield from rules.subflow.unknown_keys(f"{here}.subflow")
         for index, validator in enumerate(rules.validators):
             there = f"{here}.validators[{index}]"
             yield from validator.unknown_keys(there)

@@ -62,6 +62,10 @@ class CallFailed(Refused):
     pass
 
 
+class Deferred(Exception):
+    """The write has passed all that can be checked without a call, and the rest is for later."""
+
+
 class Checkpoint(NamedTuple):
     """All that stands before the step that is being taken."""
 
@@ -127,6 +131,8 @@ class Draft:
     def found_valid(self) -> None:
         if self.checkpoint:
             self.checkpoint = self.checkpoint._replace(data=self.checkpoint.pending.data)
+        if self.extras.deferred and not self.context.dry_run:
+            raise Deferred
 
     def suspend(self, error: Failure | None) -> None:
         """Goes back to the checkpoint. The state has not changed since."""
@@ -141,6 +147,8 @@ class Draft:
         self.events.append(StateMachineEvent(kind, now, self.facts.state, details, data))
 
     def call(self, callee: Callee, request: Raw = NO_DATA) -> Steps[Answer]:
+        if self.extras.deferred and self.checkpoint and not self.context.dry_run:
+            raise Deferred
         answer = yield Call(
             callee=callee,
             entity=self.entity(self.facts.data if callee.attach_entity else NO_DATA),

@@ -19,10 +19,6 @@ from waystate.workflow.records import EventType, Move
 MAX_CASCADE_DEPTH = 100
 
 
-class Deferred(Exception):
-    """The write has been admitted, and its run is left for later."""
-
-
 def begin(draft: Draft, definitions: Definitions, asked: str | None) -> Steps[None]:
     yield from _choose_workflow(draft, definitions)
     workflow, field = draft.workflow, draft.workflow.state_field
@@ -123,8 +119,6 @@ def _admit(
         if violations:
             raise step.invalid(draft, violations)
         draft.mark(stage)
-        if draft.extras.deferred:
-            raise Deferred
     return violations
 
 

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from waystate.workflow import built_in, moving, rules, step
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.definition import DEFAULT_WORKFLOW, Definitions, Transition, Workflow
-from waystate.workflow.draft import Birth, CallFailed, Context, Draft, Extras, Steps
+from waystate.workflow.draft import Birth, CallFailed, Context, Deferred, Draft, Extras, Steps
 from waystate.workflow.entity import CONTINUE, Entity, ModelKey, Stage, Status, Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
 from waystate.workflow.patching import merged
@@ -180,7 +180,7 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
             draft.note(EventType.FINISH, "State machine finished", {"success": True})
         except step.DryRunEnds:
             draft.facts.state = draft.target or draft.facts.state
-        except moving.Deferred:
+        except Deferred:
             draft.suspend(None)
             # Its time names the timer's command, so it must differ even if the clock stands.
             due = context.clock() - draft.before.version

@@ -41,7 +41,8 @@ def take(draft: Draft, parts: Sequence[Rules], objections: list[Violation] | Non
         violations += rules.schema_violations(workflow.schema_validator, facts.data)
     if busy or violations:
         yield from _validate(draft, busy, violations)
-        draft.found_valid()
+    draft.found_valid()
+    if busy:
         processors = [p for part in busy for p in part.processors if not p.before_validation]
         if processors and draft.context.dry_run:
             raise DryRunEnds

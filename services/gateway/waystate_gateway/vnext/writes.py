@@ -66,12 +66,13 @@ async def move_instance(backend: Backend, request: Request) -> Response:
     """Fire a transition, merging the attributes and replacing the tags"""
     flow, (entity_id, key) = Flow.of(request), id_and_key(request)
     body, is_whole = await _body(request, flow)
+    transition = ids.name_from(request.path_params["transition"], "the transition")
     is_sync, etag = _is_sync(request, flow), requests.if_match(request)
-    command = (Update if is_whole else Merge)(
+    command = (Update if is_whole and transition == "update" else Merge)(
         model=flow.model,
         entity_id=entity_id,
         entity_key=key,
-        transition=ids.name_from(request.path_params["transition"], "the transition"),
+        transition=transition,
         if_match=etag and etag.partition(".")[0],
         key=body.key,
         tags=body.tags,

@@ -110,7 +110,7 @@ class Attempt:
             return self._answers[at][1]
         self._repeats += at == 0 and at in self._answers
         if self._repeats > _MOST_REPEATS:
-            problem = f"the entity changed during each of {_MOST_REPEATS} calls of {quote(call.callee.name)}"
+            problem = f"the entity changed during every call of {quote(call.callee.name)}"
             raise Refused(Code.WORKFLOW_FAILED, problem)
         makes_way = self.sql.transaction is not None and not self.around.workers.runs_here(
             call.callee

@@ -75,6 +75,7 @@ class SyncEntities(Generic[D, S]):
         self.create = thread.blocking(entities.create)
         self.update = thread.blocking(entities.update)
         self.transition = thread.blocking(entities.transition)
+        self.retry = thread.blocking(entities.retry)
         self.send = thread.blocking(entities.send)
         self.modify = thread.blocking(entities.modify)
         self.modify_if_exists = thread.blocking(entities.modify_if_exists)

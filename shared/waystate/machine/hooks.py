@@ -57,13 +57,15 @@ def as_function(
             raise Invalid("", violations=event._violations)
         return finish(event, result)
 
+    async def once_awaited(event: Event[M], result: Awaitable[Any]) -> Any:
+        return ended(event, await result)
+
     async def awaiting(task: Task) -> Any:
-        event = Event(task, shape)
-        return ended(event, await hook(event))
+        return await blocking(task)
 
     def blocking(task: Task) -> Any:
-        event = Event(task, shape)
-        return ended(event, hook(event))
+        result = hook(event := Event(task, shape))
+        return once_awaited(event, result) if inspect.isawaitable(result) else ended(event, result)
 
     return awaiting if inspect.iscoroutinefunction(hook) else blocking
 

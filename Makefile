@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench bench-growth bench-rules bench-instances kafka postgres
+.PHONY: demo test test-in-process test-end-to-end lint bench bench-growth bench-rules bench-instances kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
 
-test: lint
-	$(BIN)/pytest
+test: .venv/installed-dev
+	$(MAKE) -j2 test-in-process test-end-to-end
+
+test-in-process: lint
+	$(BIN)/pytest -q -p no:cacheprovider tests/unit tests/storage examples
+
+test-end-to-end: .venv/installed-dev
+	$(BIN)/pytest -q tests/e2e
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

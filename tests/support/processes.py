@@ -23,8 +23,9 @@ def spare_port():
 
 
 def clean_environment():
-    """The developer's own settings must not reach the servers under test."""
-    return {k: v for k, v in os.environ.items() if not k.startswith(("WAYSTATE_", "CYODA_"))}
+    """The developer's own settings must not reach the servers under test, nor slow their start."""
+    theirs = ("WAYSTATE_", "CYODA_", "PYTEST_", "PYTHONDONTWRITEBYTECODE")
+    return {name: value for name, value in os.environ.items() if not name.startswith(theirs)}
 
 
 class Process:

@@ -2,19 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-in-process test-end-to-end lint bench bench-growth bench-rules bench-instances kafka postgres
+.PHONY: demo test test-first test-second lint bench bench-growth bench-rules bench-instances kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
 
+# Two halves of about the same length, side by side.
+SECOND := $(foreach name,command_line generated_requests recovery,tests/e2e/test_$(name).py)
+
 test: .venv/installed-dev
-	$(MAKE) -j2 test-in-process test-end-to-end
+	$(MAKE) -j2 test-first test-second
 
-test-in-process: lint
-	$(BIN)/pytest -q -p no:cacheprovider tests/unit tests/storage examples
+test-first: .venv/installed-dev
+	$(BIN)/pytest -q tests/e2e $(addprefix --ignore=,$(SECOND))
 
-test-end-to-end: .venv/installed-dev
-	$(BIN)/pytest -q tests/e2e
+test-second: lint
+	$(BIN)/pytest -q -p no:cacheprovider tests/unit tests/storage examples $(SECOND)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

@@ -1,6 +1,7 @@
 """A real Apache Kafka: for the tests, and as `make kafka` for people."""
 
 import base64
+import fcntl
 import os
 import re
 import shutil
@@ -95,13 +96,16 @@ def _jars():
         raise NoBroker(
             "there is no Kafka: set WAYSTATE_TEST_KAFKA, start Docker, or install Java 17 and Maven"
         )
-    if not jars.exists():
-        partial = _CACHE / "fetching"
-        partial.mkdir(parents=True, exist_ok=True)
-        pom = Path(__file__).with_name("kafka-pom.xml")
-        goal = ["dependency:copy-dependencies", "-DincludeScope=runtime"]
-        _run(["mvn", "-B", "-q", "-f", pom, *goal, f"-DoutputDirectory={partial}"], partial)
-        partial.rename(jars)
+    _CACHE.mkdir(parents=True, exist_ok=True)
+    with (_CACHE / "lock").open("w") as lock:  # the suite's other half may be fetching them
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not jars.exists():
+            partial = _CACHE / "fetching"
+            partial.mkdir(exist_ok=True)
+            pom = Path(__file__).with_name("kafka-pom.xml")
+            goal = ["dependency:copy-dependencies", "-DincludeScope=runtime"]
+            _run(["mvn", "-B", "-q", "-f", pom, *goal, f"-DoutputDirectory={partial}"], partial)
+            partial.rename(jars)
     return jars
 
 

@@ -85,11 +85,13 @@ def growth(most: int) -> None:
                 batch = {"type": "batch", "commands": commands}
                 client.post("/waystate/commands", json=batch).raise_for_status()
                 client.get("/model/").raise_for_status()  # lets the views keep up
+            by_key = (f"{_BASE}/alarm/instances/K-{random.randrange(size)}" for _ in range(2000))
+            pairs = [(_get_ms(client, path), _get_ms(client, "/health")) for path in by_key]
+            get_ms, health_ms = map(statistics.median, zip(*pairs, strict=True))
             columns.append(
                 {
-                    "Get by key, median ms": statistics.median(
-                        _get_ms(client, size) for _ in range(500)
-                    ),
+                    "Get by key, median ms": get_ms,
+                    "The same, in health checks": get_ms / health_ms,
                     "A due timer's delay, worst ms": max(_delay_ms(client) for _ in range(20)),
                     "Memory, MB": server.megabytes() or 0,
                 }
@@ -99,9 +101,9 @@ def growth(most: int) -> None:
         print(f"| {name} | {small:.1f} | {columns[1][name]:.1f} | {columns[1][name] / small:.2f} |")
 
 
-def _get_ms(client: httpx.Client, size: int) -> float:
+def _get_ms(client: httpx.Client, path: str) -> float:
     began = time.perf_counter()
-    client.get(f"{_BASE}/alarm/instances/K-{random.randrange(size)}").raise_for_status()
+    client.get(path).raise_for_status()
     return (time.perf_counter() - began) * 1000
 
 

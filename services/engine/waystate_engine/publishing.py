@@ -1,6 +1,5 @@
 """Publishes a component in the transaction that changes its instance."""
 
-from contextlib import suppress
 from dataclasses import replace as with_fields
 from typing import Any
 
@@ -61,10 +60,13 @@ class Publisher:
             return self._latest(name)
 
         while True:
-            with suppress(Refused):
-                release(kind, before, after, look_up)
-            if not unread:
-                return release(kind, before, after, look_up)
+            try:
+                released = release(kind, before, after, look_up)
+                if not unread:
+                    return released
+            except Refused:
+                if not unread:
+                    raise
             await self._fetch(*unread)
             unread.clear()
 

@@ -17,7 +17,7 @@ ROLE_ADMIN = "ROLE_ADMIN"  # may change definitions
 ROLE_M2M = "ROLE_M2M"  # may join as a worker
 
 _VARIANTS = dict(zip("0123456789abcdef", "89ab" * 4, strict=True))
-_UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
+UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
 def _random_tails() -> Iterator[str]:
@@ -43,7 +43,7 @@ def model_id(model: ModelKey) -> str:
 
 
 def uuid_from(text: str, place: str) -> str:
-    if not _UUID.fullmatch(text):
+    if not UUID.fullmatch(text):
         raise Refused(Code.BAD_REQUEST, f"{place} must be a UUID, not {quote(text)}")
     return text.lower()
 

@@ -13,7 +13,7 @@ from waystate_gateway.backend import Backend
 from waystate_gateway.cyoda import operations
 from waystate_gateway.http import requests
 from waystate_gateway.http.responses import json_response
-from waystate_gateway.http.routes import POINT_IN_TIME, Parameter, Routes
+from waystate_gateway.http.routes import IF_NONE_MATCH, POINT_IN_TIME, Parameter, Routes
 
 routes = Routes("Entities")
 
@@ -30,7 +30,7 @@ class ChangeSummary(Struct, rename="camel"):
 @routes.add(
     "GET",
     "/entity/{entityId}",
-    parameters=[*_PAST, Parameter("If-None-Match", "header", "Gives 304 if it has this ETag.")],
+    parameters=[*_PAST, IF_NONE_MATCH],
     returns=Envelope,
 )
 async def get_entity(backend: Backend, request: Request) -> Response:
@@ -40,8 +40,7 @@ async def get_entity(backend: Backend, request: Request) -> Response:
     """
     entity = await _entity(backend, request, requests.entity_id(request))
     headers = {"ETag": f'"{entity.transaction_id}"'}
-    known = ",".join(request.headers.getlist("if-none-match"))
-    if entity.transaction_id in known or known.strip() == "*":
+    if requests.knows(request, entity.transaction_id):
         return Response(status_code=304, headers=headers)
     return json_response(envelope(entity, with_model=True), headers)
 

@@ -70,6 +70,12 @@ def if_match(request: Request) -> str | None:
     return ids.transaction_from_etag(header(request, b"if-match"), "If-Match")
 
 
+def knows(request: Request, etag: str) -> bool:
+    """Whether If-None-Match has it."""
+    known = ",".join(request.headers.getlist("if-none-match")).split(",")
+    return any(one.strip().removeprefix("W/").strip('"') in (etag, "*") for one in known)
+
+
 def entity_id(request: Request) -> str:
     return ids.uuid_from(request.path_params["entityId"], "the entity id")
 

@@ -75,4 +75,5 @@ IDEMPOTENCY_KEY = Parameter(
     "Idempotency-Key", "header", "Repeat a write under the same key, and it takes effect once."
 )
 IF_MATCH = Parameter("If-Match", "header", "Write only if the entity still has this ETag.")
+IF_NONE_MATCH = Parameter("If-None-Match", "header", "304 if it still has this ETag.")
 POINT_IN_TIME = Parameter("pointInTime", "query", "As it was at this time, in RFC 3339.")

@@ -21,10 +21,10 @@ from waystate_gateway.backend import Backend
 from waystate_gateway.cyoda import operations
 from waystate_gateway.http import requests
 from waystate_gateway.http.responses import json_response
-from waystate_gateway.http.routes import Parameter
+from waystate_gateway.http.routes import IF_NONE_MATCH, Parameter
 from waystate_gateway.vnext import instances, showing
 from waystate_gateway.vnext.routing import INSTANCE, new_routes
-from waystate_gateway.vnext.showing import EXTENSIONS, IF_NONE_MATCH
+from waystate_gateway.vnext.showing import EXTENSIONS
 
 routes = new_routes()
 
@@ -60,14 +60,14 @@ async def get_instance_state(backend: Backend, request: Request) -> Response:
     asked = re.search(r"\bwait=(\d{1,9})", requests.header(request, b"prefer") or "")
     give_up_at = time.monotonic() + min(int(asked[1]) if asked else 0, _LONGEST_WAIT_S)
     chain = await instances.with_children(backend, await instances.find(backend, request))
-    while showing.is_known(request, _etag(chain)) and (left := give_up_at - time.monotonic()) > 0:
+    while requests.knows(request, _etag(chain)) and (left := give_up_at - time.monotonic()) > 0:
         async with backend.watcher.watching([entity.id for entity in chain]) as changed:
             chain = await instances.with_children(backend, await instances.find(backend, request))
-            if backend.stopping.is_set():
+            if backend.stopping.is_set() or not requests.knows(request, _etag(chain)):
                 break
-            if showing.is_known(request, _etag(chain)):
-                await wait_at_most(changed, left)
-        chain = await instances.with_children(backend, await instances.find(backend, request))
+            await wait_at_most(changed, left)
+        if changed.is_set():
+            chain = await instances.with_children(backend, await instances.find(backend, request))
     base = percent_encode(request.scope["path"].removesuffix("/functions/state"))
     return showing.conditionally(request, await _state(backend, request, chain, base), chain[0])
 

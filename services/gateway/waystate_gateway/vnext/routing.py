@@ -1,6 +1,5 @@
 """What the instance API's routes share: their paths' parts, and vNext's form of a problem."""
 
-import re
 from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Any
@@ -23,7 +22,6 @@ PREFIX = "/v1"
 FLOW = PREFIX + "/{domain}/workflows/{flow}"
 INSTANCE = FLOW + "/instances/{instance}"
 
-_UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 _PREFIXES = {401: "unauthorized", 403: "forbidden", 404: "notfound", 409: "conflict"}
 _CODES = {
     Code.TRANSITION_NOT_FOUND: (400, "Transition:100020"),
@@ -69,7 +67,7 @@ def segment(request: Request, name: str) -> str:
 def id_and_key(request: Request) -> tuple[str, str]:
     """The id is empty unless the name has the form of one."""
     name = ids.name_from(request.path_params["instance"], "the instance's id or key")
-    return name.lower() if _UUID.fullmatch(name) else "", name
+    return name.lower() if ids.UUID.fullmatch(name) else "", name
 
 
 def problem(request: Request, error: Exception) -> Response:

@@ -20,7 +20,6 @@ from waystate_gateway.http.routes import Parameter
 from waystate_gateway.vnext import instances
 
 EXTENSIONS = Parameter("extensions", "query", "Those that run on request, separated by commas.")
-IF_NONE_MATCH = Parameter("If-None-Match", "header", "304 if it still has this ETag.")
 
 _ONLY_ON_REQUEST = (2, 4)  # of an extension's types
 _IN_A_GET, _IN_A_LIST, _ANYWHERE = 1, 2, 3  # its scopes
@@ -103,13 +102,8 @@ def body_of(entity: Entity, extensions: dict[str, Any], innermost: Entity) -> di
     }
 
 
-def is_known(request: Request, etag: str) -> bool:
-    known = (requests.header(request, b"if-none-match") or "").split(",")
-    return any(one.strip().removeprefix("W/").strip('"') in (etag, "*") for one in known)
-
-
 def conditionally(request: Request, content: dict[str, Any], entity: Entity) -> Response:
     headers = {"ETag": f'"{content["eTag"]}"', "X-Entity-ETag": f'"{entity.transaction_id}"'}
-    if is_known(request, content["eTag"]):
+    if requests.knows(request, content["eTag"]):
         return Response(None, 304, headers)
     return json_response(content, headers)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-first test-second lint bench bench-growth bench-rules bench-instances kafka postgres
+.PHONY: demo test test-first test-second lint chaos bench bench-growth bench-rules bench-instances kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
@@ -24,6 +24,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+chaos: .venv/installed-dev
+	$(BIN)/python -W ignore -m tests.chaos $(ARGS)
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
@@ -9,6 +10,16 @@ from typing import Any, TypeVar
 _T = TypeVar("_T")
 
 logger = logging.getLogger("waystate")
+
+
+_warned_at: dict[str, float] = {}
+
+
+def warn_now_and_then(message: str, *values: object) -> None:
+    """For an outage, which every request would otherwise report."""
+    if time.monotonic() > _warned_at.get(message, -1) + 1:
+        _warned_at[message] = time.monotonic()
+        logger.warning(message, *values)
 
 
 class Bell:

@@ -26,7 +26,7 @@ class Waystate:
         from waystate_cli.assembly import assembled  # the one place that wires a server
         from waystate_cli.settings import Settings
 
-        settings = Settings(data=folder, http_port=0, grpc_port=None, dispatch_wait_s=0)
+        settings = Settings(data=folder, http_port=0, grpc_port=None, dispatch_wait_s=0, drain_s=2)
         self._now = times.now()
         self._thread, self._stack = LoopThread(), AsyncExitStack()
         self._server = self._thread.wait(

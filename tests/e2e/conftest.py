@@ -14,6 +14,8 @@ _OPTIONS = ("--dispatch-wait", "3s", "--keep-alive", "1500ms")
 TASK_PORT = spare_port()  # the only place that HTTP tasks may call
 _OPTIONS += ("--task-host", f"127.0.0.1:{TASK_PORT}")
 
+_OPTIONS += ("--retry-policy", "quick=FIXED:2:10ms")
+
 
 @asynccontextmanager
 async def started(request, kind, folder, **more):

@@ -122,31 +122,35 @@ class Secrets:
         self.message = ok(await api.post("/message/new/s", json={"payload": self.MARK}))[0][
             "entityIds"
         ][0]
+        absent = processor(self.MARK, type="internalized", asyncResult=True)
+        faulted = await api.create(await api.new_model(workflow(A=[auto("GO", "B", absent)])))
+        self.work = (await api.failed_work(faulted))["id"]
+        self.task = await api.task_of(faulted)
         return self
 
     async def as_seen_by(self, api):
         paths = [f"/entity/{self.entity}", f"/audit/entity/{self.entity}", f"/message/{self.message}", "/model/",
-                 f"/model/{self.model}/1/workflow/export", f"/search/async/{self.job}"]  # fmt: skip
+                 f"/model/{self.model}/1/workflow/export", f"/search/async/{self.job}", "/waystate/failed"]  # fmt: skip
         return [ok(await api.get(path)) for path in paths]
 
     def decoy(self):
         """Names of the same form, of things that do not exist."""
         decoy = Secrets()
         decoy.model = f"m{uuid.uuid4().hex}"
-        decoy.entity, decoy.transaction, decoy.job, decoy.message = (
-            str(uuid.uuid4()) for _ in range(4)
+        decoy.entity, decoy.transaction, decoy.job, decoy.message, decoy.task, decoy.work = (
+            str(uuid.uuid4()) for _ in range(6)
         )
         return decoy
 
     def without_names(self, text):
-        for kind in ("model", "entity", "transaction", "job", "message"):
+        for kind in ("model", "entity", "transaction", "job", "message", "task", "work"):
             text = text.replace(getattr(self, kind), kind)
         return text
 
     async def over_http(self, api, route):
         path = route.path.replace(":path", "").format(
             format="JSON", entityName=self.model, modelVersion=1, entityId=self.entity, transition="APPROVE",
-            transactionId=self.transaction, jobId=self.job, messageId=self.message, subject="s", changeLevel="TYPE",
+            transactionId=self.transaction, jobId=self.job, taskId=self.task, workId=self.work, messageId=self.message, subject="s", changeLevel="TYPE",
             domain="shop", flow=self.model, instance=self.model, function=self.model,
             converter="SAMPLE_DATA" if route.method == "POST" else "SIMPLE_VIEW",
         )  # fmt: skip

@@ -34,7 +34,7 @@ class Driver:
     def runs_here(self, _callee):
         return False
 
-    async def perform(self, call, _sql):
+    async def perform(self, call, _sql, _tried):
         self.calls.put_nowait(call)
         return await self.answers.get()
 

@@ -5,7 +5,7 @@ import pytest
 from tests.storage.driver import MODEL, Driver
 from tests.support.definitions import auto, manual, processor, workflow
 from waystate.background import running
-from waystate.log import event_log, format, history
+from waystate.log import event_log, history, migrations
 from waystate.log.catalog import Catalog
 from waystate.log.database import Conflict, Unavailable
 from waystate.log.event_log import Entry, EventLog, Receipt, Writes
@@ -122,7 +122,7 @@ async def test_one_conflict_does_not_fail_its_neighbours_in_the_group(log):
 
 
 async def test_a_store_of_a_newer_format_is_refused(log):
-    newer = f"UPDATE waystate_format SET version = {format.FORMAT_VERSION + 1}"
+    newer = f"UPDATE waystate_format SET version = {migrations.FORMAT_VERSION + 1}"
     await log.database.write(lambda session: session.execute(newer))
     with pytest.raises(CannotStart, match="newer Waystate"):
         await EventLog.open(log.database)

@@ -10,7 +10,7 @@ from tests.support.api import ok
 from tests.support.definitions import manual, processor, timer, workflow
 from tests.support.flows import Domain, flow, go, mapping, state
 from tests.support.site import Site
-from waystate.log.format import FORMAT_VERSION
+from waystate.log.migrations import FORMAT_VERSION
 
 CENTURY_MS = 99 * 365 * 86_400_000
 TICKET = workflow(

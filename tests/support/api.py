@@ -52,9 +52,29 @@ class Api(httpx.AsyncClient):
         page = ok(await self.get(f"/audit/entity/{entity_id}", params={"limit": 1000} | params))
         return page["items"][::-1]
 
+    async def reaches(self, entity_id, state):
+        async def is_there():
+            return await self.state(entity_id) == state
+
+        await eventually(is_there)
+
+    async def task_of(self, entity_id):
+        """The last one that it was committed to wait for."""
+        notes = [item.get("data") or {} for item in await self.audit(entity_id)]
+        return [note["taskId"] for note in notes if "taskId" in note][-1]
+
+    async def failed_work(self, entity_id):
+        """Waits until it is listed."""
+
+        async def listed():
+            items = ok(await self.get("/waystate/failed", params={"limit": 1000}))["items"]
+            return next((item for item in items if item.get("entityId") == entity_id), None)
+
+        return await eventually(listed)
+
     async def stream_events(self, model, after="0"):
         headers = {} if after is None else {"Last-Event-ID": after}
-        url = f"/waystate/events?model={model}"
+        url = f"/waystate/events?model={model}" if model else "/waystate/events"
         async with self.stream("GET", url, headers=headers) as response:
             async for line in response.aiter_lines():
                 if line.startswith("id: "):

@@ -18,6 +18,7 @@ _SETTINGS = """\
 process.roles=broker,controller
 node.id=1
 listeners=PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller}
+advertised.listeners=PLAINTEXT://127.0.0.1:{advertised}
 controller.listener.names=CONTROLLER
 controller.quorum.voters=1@127.0.0.1:{controller}
 log.dirs=data
@@ -62,10 +63,20 @@ def _in_docker(_folder, port):
 
 @contextmanager
 def _on_java(folder, port):
-    port = port or spare_port()
+    broker = java_broker(folder, port := port or spare_port())
+    try:
+        broker.start().wait_until_ready()
+        yield f"127.0.0.1:{port}"
+    finally:
+        broker.stop()
+
+
+def java_broker(folder, port, advertised=None, adapt=lambda settings: settings):
+    """Ready to be started."""
     java = ["java", "-Xmx768m", "-XX:TieredStopAtLevel=1", "-cp", f"{_jars()}/*"]
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "kafka.properties").write_text(_SETTINGS.format(port=port, controller=spare_port()))
+    settings = _SETTINGS.format(port=port, advertised=advertised or port, controller=spare_port())
+    (folder / "kafka.properties").write_text(adapt(settings))
     if not (folder / "data" / "meta.properties").exists():
         cluster = "w" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
         format_storage = [
@@ -77,17 +88,12 @@ def _on_java(folder, port):
             "kafka.properties",
         ]
         _run([*java, *format_storage], folder)
-    broker = Process(
+    return Process(
         [*java, "kafka.Kafka", "kafka.properties"],
         folder / "kafka.log",
         ready="Kafka Server started",
         cwd=folder,
     )
-    try:
-        broker.start().wait_until_ready()
-        yield f"127.0.0.1:{port}"
-    finally:
-        broker.stop()
 
 
 def _jars():

@@ -1,5 +1,6 @@
 """Child processes and spare ports."""
 
+import asyncio
 import os
 import socket
 import subprocess
@@ -29,10 +30,11 @@ def clean_environment():
 
 
 class Process:
-    def __init__(self, command, log, *, ready, env=None, cwd=ROOT):
+    def __init__(self, command, log, *, ready, env=None, cwd=ROOT, user=None):
         self.command = [str(part) for part in command]
         self.log = log
         self._ready, self._env, self._cwd = ready, env or {}, cwd
+        self._user = user
         self._child = None
         self._log_start = 0
 
@@ -49,7 +51,7 @@ class Process:
         """Since the latest start."""
         return self.log.read_bytes()[self._log_start :].decode(errors="replace")
 
-    def start(self):
+    def start(self, **env):
         with self.log.open("ab") as log:
             self._log_start = log.tell()
             self._child = subprocess.Popen(
@@ -57,7 +59,8 @@ class Process:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=subprocess.STDOUT,
-                env=clean_environment() | self._env,
+                env=clean_environment() | self._env | env,
+                user=self._user,
                 cwd=self._cwd,
             )
         return self
@@ -65,7 +68,8 @@ class Process:
     def wait_until_ready(self, timeout=90):
         deadline = time.monotonic() + timeout
         while self._ready not in self.output:
-            if self._child.poll() is not None or time.monotonic() > deadline:
+            has_ended = self.has_ended and self._ready not in self.output
+            if has_ended or time.monotonic() > deadline:
                 self.kill()
                 raise RuntimeError(f"{self.command} did not start:\n{self.output[-4000:]}")
             time.sleep(0.02)
@@ -88,3 +92,16 @@ class Process:
         except subprocess.TimeoutExpired:
             self.kill()
             raise
+
+
+async def waystate(*arguments, env=None, stdin=None):
+    """Runs the command to its end."""
+    return await asyncio.to_thread(
+        subprocess.run,
+        [WAYSTATE, *map(str, arguments)],
+        input=stdin,
+        capture_output=True,
+        text=True,
+        timeout=170,
+        env=clean_environment() | (env or {}),
+    )

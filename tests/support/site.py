@@ -35,28 +35,34 @@ class Site:
         self.database = database
         self.sqlite_file = folder / "data" / "log.db"
         self.client_options = {"kafka": kafka, "topic_prefix": prefix}
+        self.store = ["--database", database] if database else ["--data", folder / "data"]
+        self.urls = []  # of each process
         self.dispatchers = []
         self.processes = []
         self._expects_tracebacks = expects_tracebacks
         self._roles = roles or [None]
         for index, role in enumerate(self._roles):
             command = [WAYSTATE, "serve", *filter(None, [role]), *options]
-            command += ["--database", database] if database else ["--data", folder / "data"]
+            command += self.store
             if kafka:
                 command += ["--kafka", kafka, "--topic-prefix", prefix]
-            if role in (None, "gateway"):
-                command += ["--http-port", port]
+            is_the_api = role in (None, "gateway") and self.url not in self.urls
+            command += ["--http-port", http_port := port if is_the_api else spare_port()]
+            self.urls.append(f"http://127.0.0.1:{http_port}")
             if role in (None, "dispatcher"):
                 grpc_port = spare_port()
                 self.dispatchers.append(f"127.0.0.1:{grpc_port}")
                 command += ["--grpc-port", grpc_port]
-            if role in (None, "engine"):
+            if app and role in (None, "engine"):
                 command += ["--app", app]
             log = folder / f"{index}-{role or 'all'}.log"
             self.processes.append(Process(command, log, ready="ready: ", env=env))
 
     def having(self, role):
         return [p for p, r in zip(self.processes, self._roles, strict=True) if r in (None, role)]
+
+    def urls_of(self, role):
+        return [self.urls[self.processes.index(process)] for process in self.having(role)]
 
     async def start(self, processes=None):
         for process in processes or self.processes:

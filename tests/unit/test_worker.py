@@ -11,6 +11,7 @@ from waystate.workflow.calls import Answer
 
 def task(data):
     return Task(
+        id="task",
         entity_id="e",
         transaction_id="t",
         workflow="w",

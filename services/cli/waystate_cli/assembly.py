@@ -5,7 +5,7 @@ and tokens are imported only when used, so that an embedded server starts quickl
 """
 
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -17,16 +17,17 @@ from waystate.background import running
 from waystate.bus import Bus
 from waystate.bus.local import LocalBus
 from waystate.log.catalog import Catalog
-from waystate.log.database import Database, LogDatabase, Unavailable
+from waystate.log.database import Statement
 from waystate.log.event_log import EventLog
-from waystate.log.sqlite import open_sqlite
 from waystate.messages.commands import ImportWorkflows
 from waystate.messages.ids import DEFAULT_TENANT, new_id
-from waystate.workflow import document, times
+from waystate.telemetry import tracing
+from waystate.workflow import document, retrying, times
 from waystate.workflow.errors import CannotStart
 from waystate_cli import listeners
 from waystate_cli.loading import load_workers
 from waystate_cli.settings import DEFAULT_HTTP_PORT, Auth, Role, Settings, is_loopback
+from waystate_cli.stores import store
 from waystate_dispatcher.hub import Hub
 from waystate_dispatcher.in_process import InProcess
 from waystate_dispatcher.router import Router
@@ -39,8 +40,9 @@ from waystate_engine.timers import Timers
 from waystate_gateway.app import gateway_app, health_app
 from waystate_gateway.backend import Backend
 from waystate_gateway.http.guard import HostGuard
+from waystate_gateway.limits import Limits
 from waystate_gateway.rpc.service import EntityService
-from waystate_projector.projector import Projector, prepare_views
+from waystate_projector.projector import Projector
 from waystate_projector.queries import Queries
 
 if TYPE_CHECKING:
@@ -75,7 +77,9 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
     tls = listeners.Tls(certificate, key) if certificate and key else None
     async with AsyncExitStack() as stack:
         start = stack.enter_async_context
-        http = grpc = None
+        service = f"waystate-{next(iter(roles))}" if len(roles) == 1 else "waystate"
+        stack.enter_context(tracing.exporting(settings.otlp_endpoint, service))
+        drain_s, http, grpc = settings.drain_s, None, None
         if Role.GATEWAY in roles or settings.http_port is not None:
             port = DEFAULT_HTTP_PORT if settings.http_port is None else settings.http_port
             http = stack.enter_context(listeners.bind(settings.host, port, "--http-port"))
@@ -87,10 +91,11 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
             listeners.address_of(grpc) if grpc else None,
         )
 
-        log, views = await start(_storage(settings))
+        log, views = await start(store(settings.data, settings.database))
         bus = await start(_bus(settings, log))
         catalog, queries = Catalog(log), Queries(log, views)
-        backend = Backend(bus, log, catalog, queries, settings.command_timeout_s, *access)
+        limits = Limits(settings.max_requests, settings.max_subscribers)
+        backend = Backend(bus, log, catalog, queries, settings.command_timeout_s, limits, *access)
         await start(running(backend.time_out_commands()))
         stack.push_async_callback(queries.snapshots.tasks.stop)
         stack.push_async_callback(backend.watcher.tasks.stop)
@@ -99,26 +104,34 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
             await start(running(Projector(log, views).run()))
         if grpc:
             hub = Hub(bus)
+            stack.push_async_callback(hub.forwarding.stop, grace_s=2)
             await start(running(hub.run()))
             streams = WorkerStreams(hub, backend.authenticator, settings.keep_alive_s)
             methods = streams.methods() | EntityService(backend).methods()
             await start(listeners.serving_grpc(methods, grpc, tls))
+            stack.push_async_callback(hub.drain, drain_s)
         if Role.ENGINE in roles:
             web = await start(aclosing(Web(settings.task_hosts)))
             router = Router(bus, server._in_process, web, settings.dispatch_wait_s)
             around = Surroundings(log, catalog, router, queries.find)
             server._engine = engine = Engine(
-                around, max_state_visits=settings.max_state_visits, clock=clock
+                around,
+                max_state_visits=settings.max_state_visits,
+                policies={**retrying.BUILT_IN, **dict(settings.retry_policies)},
+                clock=clock,
             )
             server.timers = Timers(log.database, engine, clock)
-            await start(engine.running())
+            await start(running(router.run()))
+            await start(engine.running(drain_s))
             for worker in apps:
                 await server.deploy(worker)
-            await start(running(router.run(), server.timers.run()))
-            await start(bus.delivering_to(engine.submit))
+            await start(running(server.timers.run()))
+            await start(bus.delivering_to(engine.submit, drain_s))
         if http:
             app = gateway_app if Role.GATEWAY in roles else health_app
-            await start(listeners.serving_http(app(backend, settings.context_path), http, tls))
+            await start(
+                listeners.serving_http(app(backend, settings.context_path), http, tls, drain_s)
+            )
             stack.callback(backend.stopping.set)
         yield server
 
@@ -133,31 +146,16 @@ def _access(settings: Settings) -> "tuple[Authenticator, Issuer | None, HostGuar
 
 
 @asynccontextmanager
-async def _storage(settings: Settings) -> AsyncIterator[tuple[EventLog, Database]]:
-    databases: AbstractAsyncContextManager[tuple[LogDatabase, Database]]
-    if settings.database:
-        from waystate.log.postgres import open_postgres
-
-        databases = open_postgres(settings.database)
-    else:
-        databases = open_sqlite(settings.data)
-    async with databases as (log_database, views):
-        try:
-            log = await EventLog.open(log_database)
-            await prepare_views(log, views)
-        except Unavailable as error:
-            raise CannotStart(f"cannot set up the database: {error}") from None
-        yield log, views
-
-
-@asynccontextmanager
 async def _bus(settings: Settings, log: EventLog) -> AsyncIterator[Bus]:
     if not settings.kafka:
         yield LocalBus()
         return
     from waystate.bus.kafka.bus import open_kafka
 
-    async with open_kafka(settings.kafka, settings.topic_prefix) as bus, AsyncExitStack() as stack:
+    async def list_dead_letter(statement: Statement) -> None:
+        await log.database.write(lambda session: session.apply([statement]))
+
+    async with open_kafka(settings.kafka, list_dead_letter) as bus, AsyncExitStack() as stack:
         if Role.ENGINE in settings.roles:
             relay = Relay(log, bus.topics.events, bus.publish_events)
             await stack.enter_async_context(running(relay.run()))

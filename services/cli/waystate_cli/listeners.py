@@ -1,6 +1,7 @@
 """The HTTP and gRPC ports."""
 
 import asyncio
+import math
 import os
 import socket
 import ssl
@@ -67,7 +68,7 @@ class _Uvicorn(uvicorn.Server):
 
 @asynccontextmanager
 async def serving_http(
-    app: ASGIApp, listening: socket.socket, tls: Tls | None
+    app: ASGIApp, listening: socket.socket, tls: Tls | None, drain_s: float
 ) -> AsyncIterator[None]:
     config = uvicorn.Config(
         app,
@@ -81,7 +82,7 @@ async def serving_http(
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=75,  # longer than clients' own, so that they never write to a closed one
-        timeout_graceful_shutdown=5,
+        timeout_graceful_shutdown=math.ceil(drain_s),
     )
     server = _Uvicorn(config)
     serving = asyncio.create_task(server.serve([listening]))
@@ -118,4 +119,4 @@ async def serving_grpc(
     try:
         yield
     finally:
-        await server.stop(None)
+        await server.stop(0.5)  # for replies that are on their way

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import json
 import logging
 import os
 import resource
@@ -9,18 +10,57 @@ import signal
 import sys
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from enum import StrEnum
 from typing import Any
 
-from waystate.workflow.errors import CannotStart
+from waystate.log.database import Unavailable
+from waystate.telemetry import tracing
+from waystate.workflow import times
+from waystate.workflow.errors import CannotStart, Refused
 
 logger = logging.getLogger("waystate")
 
 
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": times.to_text(int(record.created * 1e6)),
+            "level": record.levelname,
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if traceparent := tracing.current():
+            _, line["traceId"], line["spanId"], _ = traceparent.split("-")
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+def run_to_its_end(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """For a tool. A signal ends it at once, and what it had not committed is rolled back."""
+    _set_up_logging(logging.WARNING, LogFormat.TEXT)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    loop = asyncio.new_event_loop()  # asyncio.run would hold Ctrl-C back until the next await
+    try:
+        loop.run_until_complete(main())
+    except (CannotStart, Refused, Unavailable) as error:
+        print(f"waystate: {error}", file=sys.stderr)
+        sys.exit(1)
+
+
 def run_until_stopped(
-    main: Callable[[], Coroutine[Any, Any, None]], *, quiet: bool = False
+    main: Callable[[], Coroutine[Any, Any, None]],
+    logs: LogFormat = LogFormat.TEXT,
+    *,
+    quiet: bool = False,
 ) -> None:
     """The first SIGINT or SIGTERM cancels `main`. A second ends the process at once."""
-    _set_up_logging(logging.WARNING if quiet else logging.INFO)
+    _set_up_logging(logging.WARNING if quiet else logging.INFO, logs)
     _allow_many_connections()
 
     async def stoppable() -> None:
@@ -61,9 +101,12 @@ def _allow_many_connections() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
-def _set_up_logging(level: int) -> None:
+def _set_up_logging(level: int, logs: LogFormat) -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    if logs is LogFormat.JSON:
+        logging.root.handlers[0].setFormatter(_JsonLines())
+        logging.captureWarnings(True)
     logger.setLevel(level)
     # These retry by themselves and log each try. We report what fails in the end.
     for library in ("aiokafka", "psycopg.pool"):

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
+from waystate.bus.kafka.settings import KafkaSettings
 from waystate.workflow.errors import CannotStart
+from waystate.workflow.retrying import NO_RETRIES, Growth, RetryPolicy
 
 
 class Role(StrEnum):
@@ -32,8 +34,7 @@ class Settings:
     host: str = "127.0.0.1"
     http_port: int | None = None  # the default for a gateway, and no port for the other roles
     grpc_port: int | None = DEFAULT_GRPC_PORT
-    kafka: str | None = None
-    topic_prefix: str = "waystate"
+    kafka: KafkaSettings | None = None
     database: str | None = None
     apps: tuple[str, ...] = ()
     task_hosts: tuple[str, ...] = ()
@@ -42,6 +43,11 @@ class Settings:
     dispatch_wait_s: float = 5
     keep_alive_s: float = 10
     command_timeout_s: float = 120
+    drain_s: float = 20
+    retry_policies: tuple[tuple[str, RetryPolicy], ...] = ()
+    max_requests: int = 2000
+    max_subscribers: int = 5000
+    otlp_endpoint: str | None = None
     auth: Auth = Auth.OFF
     insecure: bool = False
     allowed_hosts: tuple[str, ...] = ()
@@ -59,8 +65,6 @@ class Settings:
         for host in self.task_hosts:
             if not re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?", host):
                 raise CannotStart(f"--task-host takes HOST or HOST:PORT, not {host!r}")
-        if self.database and not self.database.startswith(("postgresql://", "postgres://")):
-            raise CannotStart("--database takes a postgresql:// URL; for SQLite, use --data DIR")
         if not re.fullmatch(r"(/[\w.~-]+)*", self.context_path):
             raise CannotStart("--context-path must look like /api, or be empty")
         if self.auth is Auth.OFF and not (self.insecure or is_loopback(self.host)):
@@ -92,3 +96,13 @@ def seconds(text: str) -> float:
     if not re.fullmatch(rf"(?:{number}(?:ms|s|m|h))+", text):
         raise ValueError(f"{text!r} is not a duration such as 5s or 500ms")
     return sum(float(n) * _UNITS[unit] for n, unit in re.findall(rf"{number}(ms|s|m|h)", text))
+
+
+def retry_policy(text: str) -> tuple[str, RetryPolicy]:
+    found = re.fullmatch(rf"([\w.-]+)=({'|'.join(Growth)}):(\d{{1,6}}):(.+)", text)
+    try:
+        if found and found[1] not in NO_RETRIES:
+            return found[1], RetryPolicy(Growth(found[2]), int(found[3]), seconds(found[4]))
+    except ValueError:
+        pass
+    raise CannotStart(f"--retry-policy takes a form like patient=EXPONENTIAL:8:500ms, not {text!r}")

@@ -66,7 +66,7 @@ class Router:
     def runs_here(self, callee: Callee) -> bool:
         return self._in_process.worker_for(callee) is not None
 
-    async def perform(self, call: Call, sql: Sql) -> Answer:
+    async def perform(self, call: Call, sql: Sql, tried: set[str]) -> Answer:
         callee = call.callee
         if callee.kind == "http":
             return await _within_timeout(call, self._web.perform(call))
@@ -74,8 +74,10 @@ class Router:
             return await _within_timeout(call, self._in_process.perform(own, call, sql))
         if callee.in_process:
             return Answer.failed("it is internalized, and no module given with --app has it")
-        give_up_at = time.monotonic() + self._wait_s
-        while worker := await self._wait_for_worker(call, give_up_at):
+        # A retry has waited already, in its pause.
+        give_up_at = time.monotonic() + (0 if call.failures else self._wait_s)
+        while worker := await self._wait_for_worker(call, tried, give_up_at):
+            tried.add(worker.status.id)
             if answer := await self._assign(worker, call):
                 return answer
         tags = ", ".join(map(quote, sorted(callee.tags)))
@@ -83,8 +85,10 @@ class Router:
         problem = f"{wanted} was connected within {self._wait_s:g} s"
         return Answer.failed(problem, Code.NO_COMPUTE_MEMBER_FOR_TAG)
 
-    async def _wait_for_worker(self, call: Call, give_up_at: float) -> _Worker | None:
-        while not (worker := self._least_busy(call)):
+    async def _wait_for_worker(
+        self, call: Call, tried: set[str], give_up_at: float
+    ) -> _Worker | None:
+        while not (worker := self._least_busy(call, tried)):
             try:
                 async with asyncio.timeout(give_up_at - time.monotonic()):
                     await self._joined.next_ring.wait()
@@ -92,7 +96,7 @@ class Router:
                 return None
         return worker
 
-    def _least_busy(self, call: Call) -> _Worker | None:
+    def _least_busy(self, call: Call, tried: set[str]) -> _Worker | None:
         able = (
             worker
             for dispatcher in self._dispatchers.values()
@@ -100,29 +104,34 @@ class Router:
             if worker.status.tenant == call.entity.tenant and call.callee.tags <= worker.status.tags
         )
         return min(
-            able, key=lambda w: (w.busy_for_us + w.busy_for_others, w.last_chosen), default=None
+            able,
+            key=lambda w: (w.status.id in tried, w.busy_for_us + w.busy_for_others, w.last_chosen),
+            default=None,
         )
 
     async def _assign(self, worker: _Worker, call: Call) -> Answer | None:
-        task_id = new_id()
+        ticket = new_id()
         result: asyncio.Future[Answer | None] = asyncio.get_running_loop().create_future()
-        self._awaited[task_id] = (worker.dispatcher, result)
+        self._awaited[ticket] = (worker.dispatcher, result)
         worker.busy_for_us += 1
         worker.last_chosen = next(self._choices)
         self._bus.post(
-            worker.dispatcher, Assignment(task_id, self._bus.address, worker.status.id, call)
+            worker.dispatcher, Assignment(ticket, self._bus.address, worker.status.id, call)
         )
         try:
-            answer = await _within_timeout(call, result)
+            if call.callee.is_async:
+                answer = await _handed_over(result)
+            else:
+                answer = await _within_timeout(call, result)
         finally:
             worker.busy_for_us -= 1
-            del self._awaited[task_id]
+            del self._awaited[ticket]
         if answer is None and (dispatcher := self._dispatchers.get(worker.dispatcher)):
             dispatcher.workers.pop(worker.status.id, None)
         return answer
 
     def _result(self, result: Result) -> None:
-        if (awaited := self._awaited.get(result.task_id)) and not awaited[1].done():
+        if (awaited := self._awaited.get(result.ticket)) and not awaited[1].done():
             awaited[1].set_result(result.answer)
 
     def _roster(self, roster: Roster) -> None:
@@ -139,9 +148,9 @@ class Router:
     def _lose(self, address: str) -> None:
         del self._dispatchers[address]
         lost = Answer.failed("the worker's dispatcher is gone", Code.COMPUTE_MEMBER_DISCONNECTED)
-        for task_id, (dispatcher, _) in self._awaited.items():
+        for ticket, (dispatcher, _) in self._awaited.items():
             if dispatcher == address:
-                self._result(Result(task_id, lost))
+                self._result(Result(ticket, lost))
 
 
 async def _within_timeout(call: Call, answer: Awaitable[_A]) -> _A | Answer:
@@ -150,3 +159,12 @@ async def _within_timeout(call: Call, answer: Awaitable[_A]) -> _A | Answer:
             return await answer
     except TimeoutError:
         return Answer.failed(f"it timed out after {call.callee.timeout_ms} ms")
+
+
+async def _handed_over(receipt: Awaitable[Answer | None]) -> Answer | None:
+    """A dispatcher says at once that it has an async task, unless the mail was lost."""
+    try:
+        async with asyncio.timeout(_MISSED_ROSTERS * ROSTER_INTERVAL_S):
+            return await receipt
+    except TimeoutError:
+        return Answer.failed("its dispatcher did not take it", Code.COMPUTE_MEMBER_DISCONNECTED)

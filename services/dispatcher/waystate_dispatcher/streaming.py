@@ -74,7 +74,7 @@ class WorkerStreams:
         alias = "mock-tenant" if caller is EVERYONE else None
         if (tenant := join.joined_legal_entity_id) and tenant not in (caller.tenant, alias):
             await stream.abort(grpc.StatusCode.PERMISSION_DENIED, f"cannot join {quote(tenant)}")
-        return Member(caller.tenant, tags)
+        return Member(caller.tenant, caller.user, tags)
 
     async def _next_event(self, stream: Any) -> Any:
         async with asyncio.timeout(self._keep_alive_s * _MISSED_KEEP_ALIVES):
@@ -97,8 +97,8 @@ class WorkerStreams:
             item = await member.outbox.get()
             if not isinstance(item, str):
                 await stream.write(item)
-            elif held := member.held.get(item):
-                await stream.write(protocol.request_event(item, held.assignment.call))
+            elif call := member.take_unsent(item):
+                await stream.write(protocol.request_event(call))
 
     async def _keep_alive(self, member: Member) -> None:
         while True:

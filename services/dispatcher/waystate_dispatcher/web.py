@@ -8,6 +8,7 @@ from urllib.parse import quote as percent_encode
 import msgspec
 from msgspec import Raw, Struct
 
+from waystate.telemetry import tracing
 from waystate.workflow import document
 from waystate.workflow.calls import NO_DATA, Answer, Call
 from waystate.workflow.errors import Refused, quote
@@ -45,10 +46,15 @@ class Web:
 
         try:
             request = self._request(_read_request(call.request))
+            request.headers.setdefault("Idempotency-Key", call.task_id)
+            if call.traceparent:
+                request.headers.setdefault(tracing.HEADER, call.traceparent)
             # Redirects are not followed, as they could lead to any host.
             self._client = self._client or httpx.AsyncClient(timeout=None, trust_env=False)
             response = await self._client.send(request, stream=True)
             try:
+                if call.callee.is_async and response.status_code == 202:
+                    return Answer(later=True)
                 return Answer(data=await _content_of(response))
             finally:
                 await response.aclose()

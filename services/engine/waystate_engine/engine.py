@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -10,24 +11,30 @@ from functools import partial
 from msgspec.structs import replace
 
 from waystate.background import Bell, running
-from waystate.log import format
-from waystate.log.database import Conflict, Unavailable
-from waystate.log.event_log import Entry, Receipt, Snapshot, command_key
+from waystate.log import format, progress
+from waystate.log.database import Conflict, DiskFull, Statement, Unavailable
+from waystate.log.event_log import Entry, Receipt, Snapshot, Writes, command_key
+from waystate.log.timer_table import TimerKey
 from waystate.messages import commands
 from waystate.messages.commands import Batch, Command, EntityCommand, ModelCommand
 from waystate.messages.ids import new_id
 from waystate.messages.replies import Reply
-from waystate.workflow import times
+from waystate.telemetry import metrics, tracing
+from waystate.workflow import retrying, times
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.draft import DEFAULT_MAX_STATE_VISITS, Context
 from waystate.workflow.entity import CONTINUE, Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
-from waystate_engine import inspecting, invoking, messages, models, purging
-from waystate_engine.attempt import Attempt, Decision, RunAgain, Surroundings
+from waystate.workflow.rules import EVERY_ROLE
+from waystate_engine import answering, inspecting, invoking, messages, models, purging
+from waystate_engine.attempt import Attempt, Decision, Surroundings
+from waystate_engine.calling import Calls, RunAgain
 from waystate_engine.entities import EntityDecider
 from waystate_engine.lanes import Lanes, Locks, Occupied
-from waystate_engine.sql import CommandSql
 from waystate_engine.store import Store
+
+# How long a caller who is waiting is kept waiting for the database.
+_OUTAGE_S = 3
 
 logger = logging.getLogger("waystate")
 
@@ -39,6 +46,8 @@ class _Job:
     key: str
     streams: list[str]
     attempt: Attempt
+    can_wait: bool
+    entered: float
     contested: Sequence[str] = ()
     excludes_others: bool = False
 
@@ -49,10 +58,12 @@ class Engine:
         around: Surroundings,
         *,
         max_state_visits: int = DEFAULT_MAX_STATE_VISITS,
+        policies: retrying.Policies = retrying.BUILT_IN,
         clock: times.Clock = times.now,
     ) -> None:
         self._around = around
         self._max_state_visits = max_state_visits
+        self._policies = policies
         self._clock = clock
         self._store = Store(around.log)
         self._lanes = Lanes()
@@ -61,40 +72,65 @@ class Engine:
         self.timer_due = Bell()  # rings for one that is due as it is armed
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
+    async def running(self, drain_s: float = 2) -> AsyncIterator[None]:
+        metrics.commands_in_flight.set_function(self._lanes.tasks.__len__)
         async with running(self._store.run()):
             try:
                 yield
             finally:
-                await self._lanes.tasks.stop(grace_s=2)
+                await self._lanes.tasks.stop(grace_s=drain_s)
 
     def submit(
-        self, command: Command, delivery: str, timer: Timer | None = None
+        self, command: Command, delivery: str, can_wait: bool = False
     ) -> asyncio.Future[Reply]:
         """Commands for one entity run in the order in which they were submitted."""
-        return self._enter(command, delivery, timer, nested=False)
+        return self._enter(command, delivery, can_wait=can_wait)
+
+    def fire(self, key: TimerKey, *, nested: bool = False) -> asyncio.Future[Reply]:
+        command = commands.Transition(
+            id=f"timer:{key.entity_id}:{key.due}:{key.transition}",  # its receipt: it fires once
+            tenant=key.tenant,
+            user="timer",
+            roles=(EVERY_ROLE,),
+            traceparent=tracing.current(),
+            entity_id=key.entity_id,
+            transition=key.transition,
+        )
+        return self._enter(command, new_id(), Timer(key.transition, key.due), nested=nested)
 
     def _enter(
-        self, command: Command, delivery: str, timer: Timer | None = None, *, nested: bool
+        self,
+        command: Command,
+        delivery: str,
+        timer: Timer | None = None,
+        *,
+        nested: bool = False,
+        can_wait: bool = False,
     ) -> asyncio.Future[Reply]:
         tenant = command.tenant
         named = [command] if isinstance(command, commands.Inspect) else commands.members(command)
         streams = [format.entity_stream(tenant, one.entity_id) for one in named if one.entity_id]
         for one in named:
-            if (key := commands.business_key(one)) and one.model:
-                streams.append(format.key_stream(tenant, one.model, key))
+            if (name := commands.business_key(one)) and one.model:
+                streams.append(format.key_stream(tenant, one.model, name))
         context = Context(
             tenant,
             command.user,
             command.id,
-            new_id(),
+            transaction_id := new_id(),
             self._clock,
             self._max_state_visits,
             command.roles,
             command.dry_run,
+            seed=transaction_id,
+            policies=self._policies,
         )
-        attempt = Attempt(self._around, context, timer, streams)
-        job = _Job(command, delivery, command_key(tenant, command.id), streams, attempt)
+        key, save = command_key(tenant, command.id), self._save_progress
+        calls = Calls(
+            self._around.workers, context, key, None if commands.only_reads(command) else save
+        )
+        attempt = Attempt(self._around, context, timer, streams, calls)
+        job = _Job(command, delivery, key, streams, attempt, can_wait, time.perf_counter())
         # A command on a model holds back those after it, which may need what it defines.
         definitions = f"definitions of {tenant}"
         lanes = [job.key, *([definitions] if isinstance(command, ModelCommand) else streams)]
@@ -109,6 +145,20 @@ class Engine:
         return self._lanes.enter(lanes, partial(self._execute, job), after=after)
 
     async def _execute(self, job: _Job) -> Reply:
+        command, kind = job.command, commands.type_of(job.command)
+        about = {"waystate.command.id": command.id}
+        with tracing.span(f"command {kind}", "CONSUMER", command.traceparent, about):
+            reply = await self._settle(job)
+            if reply.continued_by:
+                reply = await self._follow(job, reply)
+            if reply.error:
+                tracing.note_failure(reply.error.code)
+        outcome = reply.error.code if reply.error else "OK"
+        metrics.command_seconds(kind, outcome).observe(time.perf_counter() - job.entered)
+        return reply
+
+    async def _settle(self, job: _Job) -> Reply:
+        outage_began = None
         while True:
             try:
                 if not job.contested:
@@ -118,54 +168,83 @@ class Engine:
             except RunAgain:
                 continue
             except Conflict:
-                job.attempt.lost_a_race()  # decide again on what the winner left
-            except Unavailable:
-                await asyncio.sleep(1)  # if the commit went through, its receipt will say so
+                job.attempt.calls.lost_a_race()  # decide again on what the winner left
+            except Unavailable as error:
+                outage_began, is_full = outage_began or time.monotonic(), type(error) is DiskFull
+                if not job.can_wait and (is_full or time.monotonic() > outage_began + _OUTAGE_S):
+                    return _unavailable(job.command, error)
+                await asyncio.sleep(0.5)  # if the commit went through, its receipt will say so
             except Exception:
                 logger.exception("command %r failed", job.command.id)
                 failure = Failure.of(Code.SERVER_ERROR, "the engine failed; its log has the cause")
                 return Reply.refusing(job.command.id, failure)
 
+    async def _follow(self, job: _Job, first: Reply) -> Reply:
+        """Fires the timer that takes up the command's run, and gives that run's reply."""
+        assert first.continued_by is not None
+        command = job.command
+        key = TimerKey(command.tenant, first.entity_id or "", CONTINUE, first.continued_by.due)
+        rest = await self.fire(key, nested=True)
+        if rest.error and isinstance(command, commands.AnswerTask):
+            return replace(first, continued_by=None)  # its answer is kept, whatever came after
+        if rest.error and rest.error.code is Code.NOT_FOUND:
+            rest = replace(rest, error=Failure.of(Code.WORKFLOW_FAILED, "the run was abandoned"))
+        wants_data = getattr(command, "return_data", False) or job.attempt.timer
+        return replace(rest, command_id=command.id, data=rest.data if wants_data else NO_DATA)
+
     async def _try(self, job: _Job) -> Reply:
-        snapshot = await self._store.snapshot(job.key, job.streams)
-        only_reads, fingerprint = (
-            commands.only_reads(job.command),
-            commands.fingerprint(job.command),
-        )
-        receipts = () if only_reads else snapshot.receipts.get(job.key, ())
-        if earlier := _earlier_reply(job, fingerprint, receipts):
+        snapshot, attempt = await self._store.snapshot(job.key, job.streams), job.attempt
+        fingerprint = commands.fingerprint(job.command)
+        only_reads = commands.only_reads(job.command)
+        if not only_reads and (earlier := _earlier_reply(job, fingerprint, snapshot)):
             return earlier
         entities = _entities_of(job, snapshot) if job.excludes_others else ()
         if entities and not await self._occupied.take(entities):
             raise RunAgain
-        job.attempt.begin(snapshot)
+        attempt.calls.begin(fingerprint, None if only_reads else snapshot.progress.get(job.key))
+        attempt.begin(snapshot)
         try:
-            decision = await self._decide(job.attempt, job.command)
-            job.contested, reply = decision.contested, decision.reply
+            decision = await self._decide(attempt, job.command)
+            job.contested = decision.contested
             if not only_reads:
-                only_for = job.delivery if reply.error and reply.error.retryable else None
-                kept = reply if reply.data == NO_DATA else replace(reply, data=NO_DATA)
-                receipt = Receipt(job.key, len(receipts) + 1, fingerprint, only_for, kept)
-                await self._commit(Entry(receipt, decision.writes), job.attempt.sql)
-                for _, timer in decision.writes.timers:
-                    if timer.due <= self._clock():
-                        self.timer_due.ring()
-            return reply
+                await self._record(job, fingerprint, decision)
+            return decision.reply
         finally:
             self._occupied.vacate(entities)
-            await job.attempt.sql.close()
+            await attempt.sql.close()
 
-    async def _commit(self, entry: Entry, sql: CommandSql) -> None:
-        if entry.receipt.reply.ok and (transaction := sql.for_commit()):
-            await self._around.log.append([entry], within=transaction)
+    async def _record(self, job: _Job, fingerprint: bytes, decision: Decision) -> None:
+        attempt, reply, writes = job.attempt, decision.reply, decision.writes
+        may_run_again = reply.error is not None and _may_run_again(reply.error, attempt.timer)
+        if may_run_again:
+            await attempt.sql.close()
+            await attempt.calls.keep_for_a_retry()
+        elif attempt.calls.is_saved:
+            writes.statements.append(progress.forgotten(job.key))
+        receipt = Receipt(
+            job.key,
+            len(attempt.snapshot.receipts.get(job.key, ())) + 1,
+            fingerprint,
+            job.delivery if may_run_again else None,
+            reply if reply.data == NO_DATA else replace(reply, data=NO_DATA),
+        )
+        if reply.ok and (transaction := attempt.sql.for_commit()):
+            await self._around.log.append([Entry(receipt, writes)], within=transaction)
         else:
-            await sql.close()
-            await self._store.commit(entry)
+            await attempt.sql.close()
+            await self._store.commit(Entry(receipt, writes))
+        if writes.statements and writes.first_due <= self._clock():
+            self.timer_due.ring()
+
+    async def _save_progress(self, statements: list[Statement]) -> None:
+        await self._store.commit(Entry(None, Writes(statements=statements)))
 
     async def _decide(self, attempt: Attempt, command: Command) -> Decision:
         try:
             if isinstance(command, EntityCommand | Batch):
                 return await EntityDecider(attempt).decide(command)
+            if isinstance(command, commands.AnswerTask):
+                return await answering.decide(attempt, command)
             if isinstance(command, commands.Inspect):
                 return await inspecting.decide(attempt, command)
             if isinstance(command, commands.Invoke):
@@ -188,12 +267,30 @@ def _entities_of(job: _Job, snapshot: Snapshot) -> list[str]:
     ]
 
 
-def _earlier_reply(job: _Job, fingerprint: bytes, receipts: Sequence[Receipt]) -> Reply | None:
+def _earlier_reply(job: _Job, fingerprint: bytes, snapshot: Snapshot) -> Reply | None:
     """After a retryable refusal the sender's retry runs, while Kafka's redelivery does not."""
-    for receipt in receipts:
+    for receipt in snapshot.receipts.get(job.key, ()):
         if receipt.fingerprint != fingerprint:
-            problem = f"the id {quote(job.command.id)} was used for a different command"
-            return Reply.refusing(job.command.id, Failure.of(Code.IDEMPOTENCY_CONFLICT, problem))
+            return _id_is_taken(job.command)
         if receipt.delivery in (None, job.delivery):
             return receipt.reply
+    begun = snapshot.progress.get(job.key)
+    if begun and begun.beginning and begun.beginning.fingerprint != fingerprint:
+        return _id_is_taken(job.command)
     return None
+
+
+def _may_run_again(error: Failure, timer: Timer | None) -> bool:
+    """An operator may retry a scheduled transition that has failed for good."""
+    is_scheduled = timer is not None and timer.transition != CONTINUE
+    return error.retryable or (is_scheduled and error.code is not Code.NOT_FOUND)
+
+
+def _id_is_taken(command: Command) -> Reply:
+    problem = f"the id {quote(command.id)} was used for a different command"
+    return Reply.refusing(command.id, Failure.of(Code.IDEMPOTENCY_CONFLICT, problem))
+
+
+def _unavailable(command: Command, error: Unavailable) -> Reply:
+    problem = f"{error.summary}; send the command again under the id {quote(command.id)}"
+    return Reply.refusing(command.id, Failure.of(Code.UNAVAILABLE, problem))

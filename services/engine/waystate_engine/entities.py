@@ -11,15 +11,22 @@ from waystate.components import lifecycle
 from waystate.log import format
 from waystate.log.event_log import Writes
 from waystate.messages import commands
-from waystate.messages.commands import Batch, Create, Delete, EntityCommand, NamedEvent, Retry
+from waystate.messages.commands import (
+    Abandon,
+    Batch,
+    Create,
+    Delete,
+    EntityCommand,
+    NamedEvent,
+    Retry,
+)
 from waystate.messages.reading import read_writes
 from waystate.messages.replies import Reply, Written
-from waystate.workflow import moving, run
-from waystate.workflow.calls import NO_DATA
+from waystate.workflow import moving, run, scheduling
 from waystate.workflow.definition import Definitions
 from waystate.workflow.entity import CONTINUE, Entity, Status
 from waystate.workflow.errors import Code, Failure, Refused
-from waystate.workflow.records import Refusal
+from waystate.workflow.records import Change, Refusal
 from waystate_engine import running
 from waystate_engine.attempt import Attempt, Decision
 from waystate_engine.publishing import Publisher
@@ -36,9 +43,11 @@ class EntityDecider:
         self._work = Workset(attempt)
         self._runner = running.Runner(attempt, self._work)
         self._publisher: Publisher | None = None
+        self._has_a_caller = False  # who waits for the whole run of the command's one entity
 
     async def decide(self, command: EntityCommand | Batch) -> Decision:
         written: list[Entity] = []
+        self._has_a_caller = not (self._attempt.timer or isinstance(command, Batch))
         for index, sent in enumerate(commands.members(command)):
             place = f"commands[{index}]: " if isinstance(command, Batch) else ""
             entity = None
@@ -71,7 +80,10 @@ class EntityDecider:
                 return command, key.holder, await self._work.load(key.holder)
         if command.entity_id:
             return command, command.entity_id, await self._work.load(command.entity_id)
-        return command, self._attempt.new_id(len(self._work.changes)), None
+        new_id = self._attempt.new_id(len(self._work.changes))
+        if self._attempt.calls.is_saved:
+            await self._work.load(new_id)  # its stream may have an earlier try's refusal
+        return command, new_id, None
 
     async def _apply(
         self, command: Create | running.Change, entity_id: str, entity: Entity | None, depth: int
@@ -112,9 +124,11 @@ class EntityDecider:
         if depth > _MAX_NESTING or len(self._work.changes) >= _MAX_CHANGES:
             problem = f"the writes go over {_MAX_NESTING} levels or {_MAX_CHANGES} changes"
             raise Refused(Code.WORKFLOW_FAILED, problem)
+        if depth == 0 and change.entity.pending:
+            change = self._awaited(before, change)
         entity = change.entity
-        if entity.pending and entity.pending.error and self._attempt.sql.transaction:
-            raise Refused.by(entity.pending.error)  # half of a step's SQL must not commit
+        if entity.fault and self._attempt.sql.transaction:
+            raise Refused.by(entity.fault)  # half of a step's SQL must not commit
         if definitions.structure.versioned and (kind := lifecycle.kind_of(entity.model)):
             self._publisher = self._publisher or Publisher(self._attempt, self._work)
             change = await self._publisher.follow(kind, before, change)
@@ -136,6 +150,16 @@ class EntityDecider:
         if entity.parent and (entity.deleted or entity.status is Status.COMPLETED):
             await self._nested("resuming its parent", self._resume_parent(entity, depth + 1))
         return None
+
+    def _awaited(self, before: Entity | None, change: Change) -> Change:
+        """The reply to a COMMIT_BEFORE_DISPATCH waits for the rest of the run."""
+        entity, task, earlier = change.entity, change.entity.task, before and before.task
+        has_a_caller = self._has_a_caller or (earlier and earlier.is_awaited)
+        if not (entity.pending and task and has_a_caller) or task.is_async:
+            return change
+        pending = replace(entity.pending, task=replace(task, is_awaited=True))
+        self._work.followed = entity = replace(entity, pending=pending)
+        return replace(change, entity=entity)
 
     async def _nested(self, what: str, work: Awaitable[Refusal | None]) -> None:
         try:
@@ -189,17 +213,38 @@ class EntityDecider:
     ) -> Decision:
         name, stream = self._work.stream(entity_id)
         timer, stored = self._attempt.timer, stream.entity
-        if timer and timer.transition == CONTINUE and stored:
-            await self._attempt.sql.close()
-            self._work, self._publisher = Workset(self._attempt), None
-            change = run.fault(self._context, stored, refusal)
-            await self._work.add(await self._work.definitions(stored.model), stored, change)
-            return self._accepting(command, [change.entity])
+        if timer and timer.transition == CONTINUE and stored and stored.pending:
+            if not (stored.task and refusal.error.retryable):  # else its timer tries again
+                return await self._end_suspended_run(command, stored, refusal)
+        elif timer and scheduling.was_declined(refusal):
+            reply = self._refusing("", Failure.of(Code.NOT_FOUND, refusal.error.message))
+            refusal = replace(refusal, latest_change=stream.latest_change)
+            return Decision(reply, Writes([format.stored(name, stream.version + 1, refusal)]))
         if refusal.error.code is Code.ENTITY_BUSY:  # a record would race the run that is under way
             return Decision(self._refusing(place, refusal.error))
         refusal = replace(refusal, latest_change=stream.latest_change)
         record = format.stored(name, stream.version + 1, refusal)
         return Decision(self._refusing(place, refusal.error), Writes([record]))
+
+    async def _end_suspended_run(
+        self, command: EntityCommand | Batch, stored: Entity, refusal: Refusal
+    ) -> Decision:
+        """A caller who is waiting is refused. With nobody to tell, the entity is faulted."""
+        await self._attempt.sql.close()
+        self._work, self._publisher = Workset(self._attempt), None
+        definitions = await self._work.definitions(stored.model)
+        workflow = definitions.governing(stored.workflow, stored.state)
+        if stored.task and stored.task.is_awaited and not (workflow and workflow.faults):
+            given_up, *_ = await self._attempt.drive(
+                run.abandon(self._context, definitions, stored)
+            )
+            if isinstance(given_up, Change):
+                events = (*refusal.events, *given_up.events[1:-1])
+                await self._work.add(definitions, stored, replace(given_up, events=events))
+                return Decision(self._refusing("", refusal.error), *self._work.finish())
+        change = run.fault(self._context, stored, refusal)
+        await self._work.add(definitions, stored, change)
+        return self._accepting(command, [change.entity])
 
     def _accepting(self, command: EntityCommand | Batch, entities: list[Entity]) -> Decision:
         writes, contested = self._work.finish()
@@ -209,19 +254,11 @@ class EntityDecider:
             results = tuple(Written(e.id, e.state, e.version) for e in entities)
             return Decision(self._attempt.accepting(results=results), writes, contested)
         [entity] = entities
-        reply = Reply(
-            command_id=command.id,
-            ok=True,
-            entity_id=entity.id,
-            state=entity.state,
-            version=entity.version,
-            transaction_id=entity.transaction_id,
-            status=entity.status,
-            key=entity.key,
+        reply = self._attempt.showing(
+            entity,
             existed=not self._work.changes,
-            fault=entity.pending.error if entity.pending else None,
-            data=entity.data if getattr(command, "return_data", False) else NO_DATA,
-            model=entity.model if entity.deleted else None,
+            with_data=getattr(command, "return_data", False) or self._attempt.timer is not None,
+            is_followed=entity is self._work.followed,
         )
         return Decision(reply, writes, contested)
 
@@ -235,7 +272,7 @@ def _for_the_child(
     """The command as the child gets it, unless the parent keeps it."""
     if isinstance(command, Delete) or parent.pending:
         return None
-    if isinstance(command, Retry):
+    if isinstance(command, Retry | Abandon):
         return command
     workflow, name = definitions.governing(parent.workflow, parent.state), command.transition
     if workflow is None or name is None or name == workflow.modify.name:

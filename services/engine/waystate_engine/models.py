@@ -28,7 +28,7 @@ async def decide(attempt: Attempt, command: ModelCommand) -> Decision:
         raise Refused(Code.MODEL_CONFLICT, problem)
     writes, warnings = Writes(), list[str]()
     if isinstance(command, commands.ImportWorkflows):
-        incoming = read_import(command.data)
+        incoming = read_import(command.data, attempt.context.policies)
         after = with_fields(before, workflows=incoming.over(before.workflows), exists=True)
         warnings = incoming.warnings
     elif isinstance(command, commands.DeleteModel):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
+from waystate.crash_points import CrashPoint
 from waystate.log.database import Session
 from waystate.log.event_log import EventLog
 from waystate.log.following import follow, keep_leading
@@ -30,7 +31,10 @@ class Relay:
         saved_at = 0.0
         try:
             async for page in follow(self._log, saved):
-                await self._publish([(c.entity.id, event_of(c)) for _, c in page.changes])
+                if page.changes:
+                    CrashPoint.BEFORE_RELAY.reached()
+                    await self._publish([(c.entity.id, event_of(c)) for _, c in page.changes])
+                    CrashPoint.AFTER_RELAY.reached()
                 published = page.end
                 if published > saved and time.monotonic() - saved_at > _SAVE_EVERY_S:
                     await database.write(partial(self._save, published))

@@ -6,7 +6,16 @@ from msgspec.structs import replace
 from waystate.components import versions
 from waystate.log import format
 from waystate.messages import commands
-from waystate.messages.commands import Create, Delete, Merge, NamedEvent, Patch, Retry, Update
+from waystate.messages.commands import (
+    Abandon,
+    Create,
+    Delete,
+    Merge,
+    NamedEvent,
+    Patch,
+    Retry,
+    Update,
+)
 from waystate.workflow import run
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.definition import Definitions
@@ -17,7 +26,7 @@ from waystate.workflow.patching import merged, patched
 from waystate_engine.attempt import Attempt
 from waystate_engine.workset import Workset
 
-Change = Update | commands.Transition | Retry | Delete
+Change = Update | commands.Transition | Retry | Abandon | Delete
 
 _NOTHING = Raw(b"{}")
 
@@ -57,6 +66,10 @@ class Runner:
             if entity.status is not Status.FAULTED:
                 raise Refused(Code.NOT_FAULTED, f"entity {entity.id} is not faulted")
             return await self._attempt.drive(run.resume(self._context, definitions, entity))
+        if isinstance(command, Abandon):
+            if entity.pending is None:
+                raise Refused(Code.NOT_FAULTED, f"entity {entity.id} has no suspended run")
+            return await self._attempt.drive(run.abandon(self._context, definitions, entity))
         data, sent = entity.data, _NOTHING
         if isinstance(command, Update):
             data = sent = checked = command.data

@@ -20,6 +20,7 @@ class CommandSql:
     def __init__(self, database: LogDatabase) -> None:
         self.transaction: Transaction | None = None
         self.has_expired = False
+        self.dialect = database.dialect.name
         self._database = database
         self._expiry: asyncio.TimerHandle | None = None
 
@@ -59,8 +60,8 @@ class CommandSql:
 class CallSql:
     """For one call. If the call fails, its statements are undone and earlier calls' are not."""
 
-    def __init__(self, command: CommandSql, dialect: str) -> None:
-        self.dialect = dialect
+    def __init__(self, command: CommandSql) -> None:
+        self.dialect = command.dialect
         self.loop = asyncio.get_running_loop()
         self.was_used = False
         self._command = command

@@ -3,18 +3,18 @@
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
+from waystate.background import warn_now_and_then
+from waystate.crash_points import CrashPoint
 from waystate.log.database import Unavailable
 from waystate.log.event_log import Entry, EventLog, Snapshot
+from waystate.telemetry import metrics
 from waystate_engine.batching import Batcher
 
 _T = TypeVar("_T")
 _Wanted = tuple[str, Sequence[str]]  # a command's key, and its entities' streams
-
-logger = logging.getLogger("waystate")
 
 
 class Store:
@@ -44,7 +44,11 @@ class Store:
         return await _sparing_neighbours(read, wanted)
 
     async def _commit(self, entries: list[Entry]) -> Sequence[Exception | None]:
-        return await _sparing_neighbours(self._log.append, entries)
+        CrashPoint.BEFORE_COMMIT.reached()
+        with metrics.commit_seconds.time():
+            outcomes = await _sparing_neighbours(self._log.append, entries)
+        CrashPoint.AFTER_COMMIT.reached()
+        return outcomes
 
 
 _Item = TypeVar("_Item")
@@ -57,7 +61,7 @@ async def _sparing_neighbours(
     try:
         return [await work(items)] * len(items)
     except Unavailable as error:
-        logger.warning("%d commands wait for the database: %s", len(items), error)
+        warn_now_and_then("commands wait for the database: %s", error)
         raise
     except Exception as error:
         if len(items) == 1:

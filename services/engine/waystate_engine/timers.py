@@ -1,25 +1,25 @@
-"""Fires the timers that scheduled processors have armed.
-
-A timer's row is written with the change that arms it, and deleted with the one that takes it off.
-"""
+"""Fires the timers that are due, and lists those that fail."""
 
 import asyncio
 from functools import partial
 
 from waystate.background import Tasks, wait_at_most
-from waystate.log.database import Database, Row, Session
+from waystate.crash_points import CrashPoint
+from waystate.log import progress, timer_table
+from waystate.log.database import Database, Session
 from waystate.log.following import keep_leading
-from waystate.messages.commands import Transition
-from waystate.messages.ids import new_id
+from waystate.log.timer_table import NEVER, TimerKey
 from waystate.workflow import times
-from waystate.workflow.entity import Timer
-from waystate.workflow.rules import EVERY_ROLE
+from waystate.workflow.errors import Code
 from waystate_engine.engine import Engine
 
 _POLL_S = 0.2
-_RETRY_AFTER_US = 10_000_000
+_SHORTEST_PAUSE_US, _LONGEST_PAUSE_US = 10_000_000, 300_000_000
 _AT_ONCE = 1000
-_THIS_TIMER = "tenant = ? AND entity_id = ? AND transition = ? AND due = ?"
+_TIDY_EVERY_US = 3600 * 1_000_000
+
+_SPENT = (Code.NOT_FOUND, Code.ENTITY_NOT_FOUND)
+_PASSING = (Code.ENTITY_BUSY, Code.UNAVAILABLE)  # not the timer's own trouble
 
 
 class Timers:
@@ -28,7 +28,8 @@ class Timers:
         self._claiming = asyncio.Lock()
         self._database = database
         self._engine = engine
-        self._firing: set[Row] = set()
+        self._firing: set[TimerKey] = set()
+        self._spent: list[TimerKey] = []
         self._tasks = Tasks()
 
     async def run(self) -> None:
@@ -41,61 +42,54 @@ class Timers:
         """For a clock that a test moves: fires all that is due, and says when the next one is."""
         await self._start_due()
         await self._tasks.all_ended()
-        sql = "SELECT min(next_try) FROM waystate_timers"
-        next_try: int | None = await self._database.read(lambda session: session.execute(sql)[0][0])
-        return next_try
+        return await self._database.read(timer_table.next_try)
 
     async def _fire_when_due(self) -> None:
-        await self._database.write(self._take_over)
+        # What the last leader was firing need not wait. Receipts keep it from firing twice.
+        up_to, tidied_at = self._clock() + _LONGEST_PAUSE_US, 0
+        await self._database.write(lambda session: timer_table.bring_forward(session, up_to))
         while True:
             due_now = self._engine.timer_due.next_ring
             if not await self._start_due():
                 await wait_at_most(due_now, _POLL_S)
-
-    def _take_over(self, session: Session) -> None:
-        """What the last leader was firing need not wait. Receipts keep it from firing twice."""
-        sql = "UPDATE waystate_timers SET next_try = due WHERE next_try <= ? AND due < next_try"
-        session.execute(sql, (self._clock() + _RETRY_AFTER_US,))
+            if (now := self._clock()) > tidied_at + _TIDY_EVERY_US:
+                await self._database.write(partial(progress.forget_old, tidied_at := now))
 
     async def _start_due(self) -> bool:
         async with self._claiming:
-            due = await self._database.read(self._due)
-            if due:
-                await self._database.write(partial(_postpone, due, self._clock() + _RETRY_AFTER_US))
-            for row in set(due) - self._firing:
-                self._firing.add(row)
-                self._tasks.spawn(self._fire(row))
-            return bool(due)
+            now, room = self._clock(), max(0, _AT_ONCE - len(self._firing))
+            due = await self._database.read(lambda session: timer_table.due(session, now, room))
+            if not due:
+                return False
+            spent, self._spent = self._spent, []
+            await self._database.write(partial(_claim, due, spent, now + _SHORTEST_PAUSE_US))
+            CrashPoint.AFTER_TIMER_CLAIM.reached()
+            for key in set(due) - self._firing - set(spent):
+                self._firing.add(key)
+                self._tasks.spawn(self._fire(key))
+            return True
 
-    def _due(self, session: Session) -> list[Row]:
-        return session.execute(
-            "SELECT tenant, entity_id, transition, due FROM waystate_timers"
-            " WHERE next_try <= ? ORDER BY next_try LIMIT ?",
-            (self._clock(), max(0, _AT_ONCE - len(self._firing))),
-        )
-
-    async def _fire(self, row: Row) -> None:
-        tenant, entity_id, transition, due = row
-        command = Transition(
-            id=f"timer:{entity_id}:{due}:{transition}",  # its receipt makes the timer fire once
-            tenant=tenant,
-            user="timer",
-            roles=(EVERY_ROLE,),
-            entity_id=entity_id,
-            transition=transition,
-        )
+    async def _fire(self, key: TimerKey) -> None:
         try:
-            reply = await self._engine.submit(command, new_id(), Timer(transition, due))
-            if reply.error is not None and not reply.error.retryable:
-                forget = f"DELETE FROM waystate_timers WHERE {_THIS_TIMER}"
-                await self._database.write(lambda session: session.execute(forget, row))
+            # Shielded, so that a server that stops lets the run finish.
+            error = (await asyncio.shield(self._engine.fire(key))).error
+            if error is None:
+                self._spent.append(key)  # its row is gone, unless the reply was an old receipt's
+            elif error.code in _SPENT:
+                await self._database.write(lambda session: session.apply(timer_table.removed(key)))
+            elif error.code not in _PASSING:
+                now = self._clock()
+                pause = min(max((now - key.due) // 2, _SHORTEST_PAUSE_US), _LONGEST_PAUSE_US)
+                again_at = now + pause if error.retryable else NEVER
+                await self._database.write(
+                    lambda session: timer_table.failed(session, key, error, now, again_at)
+                )
         finally:
-            self._firing.discard(row)
+            self._firing.discard(key)
 
 
-def _postpone(rows: list[Row], later: int, session: Session) -> None:
-    """Done before firing, so that a crash or a missing worker leads to another try."""
-    for row in rows:
-        session.execute(
-            f"UPDATE waystate_timers SET next_try = ? WHERE {_THIS_TIMER}", (later, *row)
-        )
+def _claim(due: list[TimerKey], spent: list[TimerKey], until: int, session: Session) -> None:
+    """Done before firing, so that a crash leads to another try."""
+    for key in due:
+        timer_table.postpone(session, key, until)
+    session.apply(one for key in set(spent) & set(due) for one in timer_table.removed(key))

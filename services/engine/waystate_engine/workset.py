@@ -5,12 +5,13 @@ from dataclasses import replace as with_fields
 from msgspec import Raw
 from msgspec.structs import replace
 
-from waystate.log import format
+from waystate.log import failed_work, format, timer_table
 from waystate.log.event_log import Stream, Writes
+from waystate.log.timer_table import TimerKey
 from waystate.messages.commands import OnEntity
 from waystate.workflow import document, schema
 from waystate.workflow.definition import Definitions
-from waystate.workflow.entity import Entity, ModelKey
+from waystate.workflow.entity import Entity, ModelKey, Timer
 from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.records import Change
 from waystate_engine.attempt import Attempt
@@ -18,6 +19,7 @@ from waystate_engine.claims import Claims
 from waystate_engine.keys import Keys
 
 _NO_STREAM = Stream()
+_LEFT_TO_ITS_COMMAND_US = 60_000_000
 
 
 class Workset:
@@ -25,6 +27,7 @@ class Workset:
 
     def __init__(self, attempt: Attempt) -> None:
         self.changes: list[Change] = []
+        self.followed: Entity | None = None  # whose suspended run the command itself takes up
         self.keys = Keys(attempt)
         self.writes = Writes()
         self._attempt = attempt
@@ -107,12 +110,10 @@ class Workset:
             writes.records.append(format.stored(name, versions[name], change))
         for entity in self._changed.values():
             stored = self.stream(entity.id)[1].entity
-            if entity.timers != (armed := stored.timers if stored else ()):
-                writes.timers += [(entity, one) for one in entity.timers if one not in armed]
-                kept = {(one.transition, one.due) for one in entity.timers}
-                writes.spent_timers += [
-                    (entity, t) for t in armed if (t.transition, t.due) not in kept
-                ]
+            if entity.timers != (stored.timers if stored else ()):
+                self._move_timers(stored.timers if stored else (), entity)
+            if entity.pending or (stored and stored.pending):
+                self._list_suspension(stored, entity)
         writes.records += self._claims.records() + self.keys.records()
         contested = list(self._others)
         for model, definitions in self._models.items():
@@ -121,6 +122,30 @@ class Workset:
             extension = model not in self._redefined
             self._attempt.write_model(writes, model, definitions, extension=extension)
         return writes, contested
+
+    def _move_timers(self, armed: tuple[Timer, ...], entity: Entity) -> None:
+        delay = _LEFT_TO_ITS_COMMAND_US if entity is self.followed else 0
+        for timer in entity.timers:
+            if timer not in armed:
+                key = TimerKey.of(entity, timer)
+                self.writes.statements.append(timer_table.armed(key, timer.due + delay))
+                self.writes.first_due = min(self.writes.first_due, timer.due + delay)
+        kept = {(one.transition, one.due) for one in entity.timers}
+        for timer in armed:
+            if (timer.transition, timer.due) not in kept:
+                self.writes.statements += timer_table.removed(TimerKey.of(entity, timer))
+
+    def _list_suspension(self, stored: Entity | None, entity: Entity) -> None:
+        writes, task, had = self.writes, entity.task, stored and stored.task
+        if entity.fault:
+            writes.statements.append(failed_work.listed(failed_work.of_fault(entity)))
+        elif stored and stored.fault:
+            writes.statements.append(
+                failed_work.cleared(self._tenant, failed_work.fault_id(stored))
+            )
+        if task and task.is_async and not (had and had.id == task.id):
+            stream = format.task_stream(self._tenant, task.id)
+            writes.records.append(format.stored(stream, 1, format.Claim(entity.id)))
 
 
 def _as_one_transaction(changes: list[Change]) -> list[Change]:

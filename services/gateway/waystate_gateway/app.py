@@ -18,7 +18,7 @@ from waystate_gateway.cyoda import (
 )
 from waystate_gateway.http.application import Application
 from waystate_gateway.http.openapi import documentation
-from waystate_gateway.own import commands, events, health, indexes
+from waystate_gateway.own import commands, events, failed_work, health, indexes
 from waystate_gateway.vnext import functions, lists, routing
 from waystate_gateway.vnext import reads as instance_reads
 from waystate_gateway.vnext import writes as instance_writes
@@ -41,17 +41,19 @@ ROUTES = [
     *oauth.routes,
     *commands.routes,
     *events.routes,
+    *failed_work.routes,
     *health.routes,
     *_INSTANCES,
 ]
 
 
 def gateway_app(backend: Backend, context_path: str) -> ASGIApp:
-    routes = [route.under(context_path) for route in ROUTES]
+    routes = [*(route.under(context_path) for route in ROUTES), *health.at_the_root]
     bare = [replace(route, path=route.path.removeprefix(routing.PREFIX)) for route in _INSTANCES]
     return Application(backend, [*routes, *documentation(routes), *bare])
 
 
 def health_app(backend: Backend, context_path: str) -> ASGIApp:
     """For a process that has other roles only."""
-    return Application(backend, [route.under(context_path) for route in health.routes])
+    routes = [route.under(context_path) for route in health.routes]
+    return Application(backend, [*routes, *health.at_the_root])

@@ -11,11 +11,13 @@ from waystate.auth import Authenticator, Caller
 from waystate.bus import Bus
 from waystate.log.catalog import Catalog
 from waystate.log.event_log import EventLog
-from waystate.messages.commands import Command, DeleteAll, OnModel
-from waystate.messages.ids import ROLE_ADMIN, new_id
+from waystate.messages.commands import AnswerTask, Command, DeleteAll, OnModel, routing_key
+from waystate.messages.ids import ROLE_ADMIN, ROLE_M2M, new_id
 from waystate.messages.replies import Reply
+from waystate.telemetry import tracing
 from waystate.workflow.errors import Code, Refused, quote
 from waystate_gateway.http.guard import HostGuard
+from waystate_gateway.limits import Limits
 from waystate_gateway.watching import Watcher
 from waystate_projector.queries import Queries
 
@@ -30,6 +32,7 @@ class Backend:
     catalog: Catalog
     queries: Queries
     command_timeout_s: float
+    limits: Limits
     authenticator: Authenticator
     issuer: "Issuer | None" = None
     guard: HostGuard | None = None  # with authentication off
@@ -44,6 +47,8 @@ class Backend:
         """Sends the command as the caller's. Returns only a reply that is ok."""
         if isinstance(command, OnModel) and not isinstance(command, DeleteAll):
             caller.require(ROLE_ADMIN)
+        elif isinstance(command, AnswerTask):
+            caller.require(ROLE_M2M)
         command = replace(
             command,
             id=command_id or new_id(),
@@ -51,7 +56,23 @@ class Backend:
             user=caller.user,
             roles=caller.roles,
             reply_to=None,
+            traceparent=tracing.current() or command.traceparent,
         )
+        self.limits.per_entity.take(entity := (caller.tenant, routing_key(command)))
+        try:
+            return await self._reply_to(command)
+        finally:
+            self.limits.per_entity.give_back(entity)
+
+    async def lags(self) -> dict[str, int]:
+        """How many records each of the log's followers has yet to read."""
+        sql = "SELECT min(position) FROM waystate_positions"
+        [(relay,)] = await self.log.database.read(lambda session: session.execute(sql))
+        positions = {"projector": await self.queries.position(), "relay": relay}
+        head = await self.log.head()
+        return {name: max(0, head - at) for name, at in positions.items() if at is not None}
+
+    async def _reply_to(self, command: Command) -> Reply:
         awaited = self.bus.send(command)
         self._sent_at[awaited] = time.monotonic()
         try:

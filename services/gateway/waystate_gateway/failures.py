@@ -2,6 +2,7 @@
 
 import logging
 
+from waystate.background import warn_now_and_then
 from waystate.log.database import Unavailable
 from waystate.messages.ids import new_id
 from waystate.workflow.errors import Code, Failure, Refused
@@ -12,8 +13,8 @@ logger = logging.getLogger("waystate")
 def failure_of(error: Exception, doing: str) -> tuple[Failure, str | None]:
     """With a ticket, if the fault is ours: it leads from the caller's error to our log."""
     if isinstance(error, Unavailable):
-        logger.warning("the database is unavailable: %s", error)
-        return Failure.of(Code.UNAVAILABLE, "the database is unavailable"), None
+        warn_now_and_then("the database is unavailable: %s", error)
+        return Failure.of(Code.UNAVAILABLE, error.summary), None
     if isinstance(error, Refused) and error.failure.code is not Code.SERVER_ERROR:
         return error.failure, None
     ticket = new_id()

@@ -31,15 +31,11 @@ class _Index:
 
 
 class Indexer:
-    """The active projector's. If one of its transactions fails, a new one is made."""
-
     def __init__(self, dialect: Dialect, session: Session) -> None:
         self._dialect = dialect
         self._indexes: dict[_Model, dict[str, _Index]] = defaultdict(dict)
-        self._last_number = 0
         for *model, path, number, built_to in session.execute("SELECT * FROM waystate_indexes"):
             self._indexes[tuple(model)][path] = _Index(number, paths.parse(path), built_to)
-            self._last_number = max(self._last_number, number)
 
     @property
     def has_work(self) -> bool:
@@ -51,10 +47,10 @@ class Indexer:
         for path in known.keys() - wanted:
             for table in ("waystate_indexes", "waystate_index_keys"):
                 session.execute(f"DELETE FROM {table} WHERE number = ?", (known[path].number,))
-        for path in wanted:
+        for place, path in enumerate(wanted):
             if path not in known:
-                # Never one that was used before: a running search may still hold it.
-                self._last_number = number = max(self._last_number + 1, position << 16)
+                # A running search may hold a number, so it is used once and outlives a rebuild.
+                number = (position << 8) + place
                 known[path] = _Index(number, paths.parse(path), "")
                 row = (*model, path, number, "")
                 session.insert("INSERT INTO waystate_indexes VALUES {rows}", [row])

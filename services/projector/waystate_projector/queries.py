@@ -54,11 +54,14 @@ class Queries:
         self.snapshots = Snapshots(views, self._load)
 
     async def entity(self, tenant: str, entity_id: str) -> Entity:
-        await self._catch_up()
-        sql = f"SELECT {tables.COLUMNS} FROM {tables.LIVE} WHERE tenant = ? AND id = ?"
-        for row in await self._views.read(lambda s: s.execute(sql, (tenant, entity_id))):
-            return tables.entity_of(row)
-        raise Refused(Code.ENTITY_NOT_FOUND, f"entity {entity_id} not found")
+        """From the log, which needs no projector to have caught up."""
+        found = await self._log.entity(tenant, entity_id)
+        if found is None or found.deleted:
+            raise Refused(Code.ENTITY_NOT_FOUND, f"entity {entity_id} not found")
+        return found
+
+    async def position(self) -> int:
+        return await self._views.read(tables.position)
 
     async def find(self, tenant: str, model: ModelKey, condition: Condition | None) -> Pages:
         return await self._all(Search(tenant, model, condition))

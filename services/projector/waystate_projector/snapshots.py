@@ -141,6 +141,11 @@ class Snapshots:
         return bool(await self._views.write(lambda session: session.execute(sql, values)))
 
 
+def forget_hits(session: Session, entity_id: str) -> None:
+    """A hit's rank holds the values that it was sorted by."""
+    session.execute("DELETE FROM waystate_search_hits WHERE id = ?", (entity_id,))
+
+
 def _forget_some_expired(session: Session, now: int) -> None:
     """More than one for each that is added. Ids rise with time, so the oldest come first."""
     for search_id, created in session.execute(

@@ -5,16 +5,26 @@ import re
 from msgspec import Raw
 
 from waystate.log.database import Dialect, Row, Session
-from waystate.workflow import document
+from waystate.workflow import document, times
 from waystate.workflow.entity import Entity, ModelKey, Status
 
 # Views of another version are dropped and built again.
-VERSION = 3
+VERSION = 4
 
 ADVANCED = "waystate_views"  # the bell that rings when the position has moved
 
 LIVE = "waystate_entities"
 GONE = "waystate_deleted"  # for searches at a time when they still existed
+
+# The tables that are made from the log, each with its key.
+PROJECTED = {
+    "waystate_views": "version",
+    LIVE: "tenant, id",
+    GONE: "tenant, id",
+    "waystate_models": "tenant, model, model_version",
+    "waystate_indexes": "tenant, model, model_version, number",
+    "waystate_index_keys": "number, value, id",
+}
 
 COLUMNS = (
     "tenant, id, model, model_version, workflow, state, version, transaction_id,"
@@ -77,16 +87,29 @@ def position(session: Session) -> int:
     return int(session.execute("SELECT position FROM waystate_views")[0][0])
 
 
+def are_current(session: Session, dialect: Dialect) -> bool:
+    exist = session.execute(dialect.has_table, ("waystate_views",))
+    return bool(exist) and session.execute("SELECT version FROM waystate_views") == [(VERSION,)]
+
+
 def prepare(session: Session, dialect: Dialect) -> None:
-    session.execute(
-        "CREATE TABLE IF NOT EXISTS waystate_views"
-        " (version INTEGER NOT NULL, position BIGINT NOT NULL)"
-    )
-    if session.execute("SELECT version FROM waystate_views") != [(VERSION,)]:
+    if not are_current(session, dialect):
         start_over(session, dialect)
 
 
 def start_over(session: Session, dialect: Dialect) -> None:
+    key, blob, keyed = dialect.key, dialect.blob, dialect.keyed_table
+    create_projected(session, dialect)
+    searches = {
+        "waystate_searches": f"""(id {key} PRIMARY KEY, tenant TEXT NOT NULL, status TEXT NOT NULL,
+            created BIGINT NOT NULL, touched BIGINT NOT NULL, found BIGINT NOT NULL)""",
+        "waystate_search_hits": f"""(search {key}, rank {blob}, id TEXT NOT NULL,
+            updated BIGINT NOT NULL, size INTEGER NOT NULL, PRIMARY KEY (search, rank)) {keyed}""",
+    }
+    _create(session, searches)
+
+
+def create_projected(session: Session, dialect: Dialect) -> None:
     key, blob, keyed = dialect.key, dialect.blob, dialect.keyed_table
     model = f"tenant {key} NOT NULL, model {key} NOT NULL, model_version INTEGER NOT NULL"
     entities = f"""({model}, id {key}, workflow TEXT, state {key} NOT NULL, version BIGINT NOT NULL,
@@ -96,7 +119,7 @@ def start_over(session: Session, dialect: Dialect) -> None:
         PRIMARY KEY (tenant, id))"""
     tables = {
         "waystate_views": """(version INTEGER NOT NULL, position BIGINT NOT NULL,
-            latest_time BIGINT NOT NULL)""",
+            latest_time BIGINT NOT NULL, built BIGINT NOT NULL)""",
         LIVE: entities,
         GONE: entities,
         "waystate_models": f"""({model}, state TEXT NOT NULL, updated BIGINT NOT NULL,
@@ -106,19 +129,20 @@ def start_over(session: Session, dialect: Dialect) -> None:
             PRIMARY KEY (tenant, model, model_version, number))""",
         "waystate_index_keys": f"""(number BIGINT, value {blob}, id {key},
             PRIMARY KEY (number, value, id)) {keyed}""",
-        "waystate_searches": f"""(id {key} PRIMARY KEY, tenant TEXT NOT NULL, status TEXT NOT NULL,
-            created BIGINT NOT NULL, touched BIGINT NOT NULL, found BIGINT NOT NULL)""",
-        "waystate_search_hits": f"""(search {key}, rank {blob}, id TEXT NOT NULL,
-            updated BIGINT NOT NULL, size INTEGER NOT NULL, PRIMARY KEY (search, rank)) {keyed}""",
     }
+    _create(session, tables)
+    built = times.now()  # tells these tables, and their indexes' names, from a rebuild's
+    for statement in (
+        f"INSERT INTO waystate_views VALUES ({VERSION}, 0, 0, {built})",
+        f"CREATE INDEX {LIVE}_model_{built} ON {LIVE} (tenant, model, model_version, id)",
+        f"CREATE INDEX {LIVE}_state_{built} ON {LIVE} (tenant, model, model_version, state, id)",
+        f"CREATE INDEX {GONE}_model_{built} ON {GONE} (tenant, model, model_version, id)",
+        f"CREATE INDEX waystate_index_keys_entity_{built} ON waystate_index_keys (number, id)",
+    ):
+        session.execute(statement)
+
+
+def _create(session: Session, tables: dict[str, str]) -> None:
     for name, definition in tables.items():
         session.execute(f"DROP TABLE IF EXISTS {name}")
         session.execute(f"CREATE TABLE {name} {definition}")
-    for statement in (
-        f"INSERT INTO waystate_views VALUES ({VERSION}, 0, 0)",
-        f"CREATE INDEX {LIVE}_model ON {LIVE} (tenant, model, model_version, id)",
-        f"CREATE INDEX {LIVE}_state ON {LIVE} (tenant, model, model_version, state, id)",
-        f"CREATE INDEX {GONE}_model ON {GONE} (tenant, model, model_version, id)",
-        "CREATE INDEX waystate_index_keys_entity ON waystate_index_keys (number, id)",
-    ):
-        session.execute(statement)

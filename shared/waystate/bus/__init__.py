@@ -11,8 +11,16 @@ from waystate.messages.replies import Reply
 
 _M = TypeVar("_M", bound=Mail)
 
-# Starts a command, in the order of the calls. The text names this one delivery of it.
-Submit = Callable[[Command, str], asyncio.Future[Reply]]
+
+class Submit(Protocol):
+    def __call__(
+        self, command: Command, delivery: str, can_wait: bool = False
+    ) -> asyncio.Future[Reply]:
+        """Starts a command, in the order of the calls. `delivery` names this one delivery of it.
+
+        One that `can_wait` has nobody to send it again, and so outwaits an outage of the database.
+        """
+
 
 MAX_COMMANDS_IN_FLIGHT = 20_000
 MAX_BYTES_IN_FLIGHT = 256 * 1024 * 1024
@@ -24,7 +32,11 @@ class Bus(Protocol):
     def send(self, command: Command) -> asyncio.Future[Reply]:
         """Sends a command that has been checked. Cancelling the future does not stop it."""
 
-    def delivering_to(self, submit: Submit) -> AbstractAsyncContextManager[None]: ...
+    def delivering_to(self, submit: Submit, drain_s: float) -> AbstractAsyncContextManager[None]:
+        """At its end, commands in flight get `drain_s` to finish."""
+
+    async def check(self) -> None:
+        """Raises Refused if it cannot carry commands just now."""
 
     def post(self, address: str, mail: Mail) -> None:
         """At most once: whoever waits for an answer also has a timeout."""

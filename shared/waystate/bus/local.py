@@ -40,12 +40,15 @@ class LocalBus(Mailbox):
         return reply
 
     @asynccontextmanager
-    async def delivering_to(self, submit: Submit) -> AsyncIterator[None]:
+    async def delivering_to(self, submit: Submit, drain_s: float) -> AsyncIterator[None]:
         self._submit = submit
         try:
             yield
         finally:
             self._submit = None
+
+    async def check(self) -> None:
+        pass
 
     def post(self, address: str, mail: Mail) -> None:
         asyncio.get_running_loop().call_soon(self.deliver, mail)

@@ -97,6 +97,7 @@ class SyncClient:
         self._client = Client(url, **options)
         self._thread = LoopThread()
         self.import_workflows = self._thread.blocking(self._client.import_workflows)
+        self.answer = self._thread.blocking(self._client.answer)
         self.subscribe = _subscribing(self._thread, self._client.subscribe)
 
     def __enter__(self) -> Self:

@@ -1,6 +1,6 @@
 """The client."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -19,7 +19,8 @@ class Client:
     """Over HTTP, given a `url`; straight on Kafka, given `kafka`; or both, to search as well.
 
     Over HTTP the token says who is calling. A function given as `token` is called for the first
-    request, and again when the token has expired. On Kafka `tenant`, `user` and `roles` say so.
+    request, and again when the token has expired. On Kafka `tenant`, `user` and `roles` say so,
+    and `kafka_options` are aiokafka's for SASL and TLS.
     What may pass by itself is tried again for `retry_for` seconds.
     """
 
@@ -30,6 +31,7 @@ class Client:
         token: str | Callable[[], str] | None = None,
         tls_ca: Path | None = None,
         kafka: str | None = None,
+        kafka_options: Mapping[str, Any] | None = None,
         topic_prefix: str = "waystate",
         tenant: str = DEFAULT_TENANT,
         user: str = ANONYMOUS,
@@ -49,7 +51,8 @@ class Client:
         else:
             from waystate.client.kafka import Kafka
 
-            way = Kafka(kafka, topic_prefix, tenant, user, roles)
+            access = {"bootstrap_servers": kafka.split(","), **(kafka_options or {})}
+            way = Kafka(access, topic_prefix, tenant, user, roles)
             self._connection = Connection(way, Http(url, token, tls_ca) if url else None, retry_for)
 
     async def __aenter__(self) -> Self:
@@ -71,6 +74,13 @@ class Client:
         """Takes what a workflow file holds, or a machine's `definition()`. Returns the warnings."""
         command = {"type": "importWorkflows", "model": kind._key, "data": workflows}
         return list((await self._connection.execute(command)).get("warnings", ()))
+
+    async def answer(
+        self, task_id: str, data: Json | None = None, *, error: str | None = None
+    ) -> None:
+        """Ends an `asyncResult` processor's task: with the entity's new data, none, or an error."""
+        said = {"data": data} if error is None else {"error": {"message": error}}
+        await self._connection.execute({"type": "answer", "taskId": task_id} | said)
 
     @asynccontextmanager
     async def transaction(self, *, command_id: str | None = None) -> AsyncIterator[Writes]:

@@ -52,6 +52,7 @@ class Unavailable(WaystateError):
 _BY_CODE: dict[str, type[WaystateError]] = {
     Code.ENTITY_NOT_FOUND: NotFound,
     Code.MODEL_NOT_FOUND: NotFound,
+    Code.TASK_NOT_FOUND: NotFound,
     Code.TRANSITION_NOT_FOUND: TransitionNotFound,
     Code.WORKFLOW_FAILED: WorkflowFailed,
     Code.CONFLICT: Conflict,

@@ -1,8 +1,9 @@
 """The client's way straight on Kafka. It uses only the public topics and messages."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
@@ -23,9 +24,9 @@ _REPLY_WITHIN_S = 15
 
 class Kafka:
     def __init__(
-        self, servers: str, prefix: str, tenant: str, user: str, roles: Sequence[str]
+        self, access: Mapping[str, Any], prefix: str, tenant: str, user: str, roles: Sequence[str]
     ) -> None:
-        self._servers = servers
+        self._access = access
         self._topics = Topics.under(prefix)
         self._tenant = tenant
         self._caller = {
@@ -34,7 +35,7 @@ class Kafka:
             "roles": roles,
             "replyTo": self._topics.replies,
         }
-        self._sender = Sender(servers)
+        self._sender = Sender(access)
         self._awaited: dict[str, asyncio.Future[Json]] = {}
         self._stack = AsyncExitStack()
         self._starting = asyncio.Lock()
@@ -103,7 +104,7 @@ class Kafka:
     ) -> AsyncIterator[tuple[AIOKafkaConsumer, dict[int, int]]]:
         given = None if after is None else _offsets(after)
         consumer = AIOKafkaConsumer(
-            bootstrap_servers=self._servers.split(","),
+            **self._access,
             enable_auto_commit=False,
             auto_offset_reset="earliest",
         )
@@ -125,7 +126,8 @@ class Kafka:
             yield consumer, offsets
         except KafkaError as error:
             raise Unavailable(
-                f"cannot read {topic} at {self._servers}: {error!r}", Code.UNAVAILABLE
+                f"cannot read {topic} at {','.join(self._access['bootstrap_servers'])}: {error!r}",
+                Code.UNAVAILABLE,
             ) from None
         finally:
             await consumer.stop()

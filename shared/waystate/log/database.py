@@ -1,8 +1,8 @@
 """What the log and the views need of a database. SQL given here marks parameters `?` or `?1`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ from waystate.log.transaction import Transaction
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
+Statement = tuple[str, Row]  # SQL with `{rows}`, and one of those rows
 
 LOG_TABLE = "waystate_log"
 
@@ -22,6 +23,12 @@ _ROWS_PER_STATEMENT = 500
 
 class Unavailable(Exception):
     """The database cannot be reached, or cannot write just now. A commit may have happened."""
+
+    summary = "the database is unavailable"  # for a caller, who is not shown the driver's words
+
+
+class DiskFull(Unavailable):
+    summary = "the database's disk is full"
 
 
 class Conflict(Exception):
@@ -32,6 +39,10 @@ class Session(ABC):
     @abstractmethod
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]: ...
 
+    def stream(self, sql: str) -> Iterator[Row]:
+        """For any number of rows. No other statement may run until the last is taken."""
+        return iter(self.execute(sql))
+
     def insert(self, sql: str, rows: Sequence[Row]) -> None:
         # A thread gives up the GIL at every statement and queues to get it back, so rows go many
         # to a statement.
@@ -40,6 +51,14 @@ class Session(ABC):
             marks = f"({','.join('?' * len(some[0]))})"
             statement = sql.format(rows=",".join([marks] * len(some)))
             self.execute(statement, list(chain.from_iterable(some)))
+
+    def apply(self, statements: Iterable[Statement]) -> None:
+        """The rows for one text of SQL go together, where that text first comes."""
+        rows: dict[str, list[Row]] = {}
+        for sql, row in statements:
+            rows.setdefault(sql, []).append(row)
+        for sql in rows:
+            self.insert(sql, rows[sql])
 
 
 class Dialect(Protocol):
@@ -53,9 +72,17 @@ class Dialect(Protocol):
     keyed_table: str  # ends the definition of a table of small rows that is read by its key
     in_list: str  # follows a column; its one parameter is made by `as_list`
     latest_records: str  # (stream, version, type, record) for each of a list of streams
+    has_table: str  # gives a row if the table that its parameter names exists
+    other_tables: str  # lists those that are not Waystate's
     relaxed_commit: str  # lets this transaction be lost in a power cut
 
     def as_list(self, values: Sequence[str]) -> Any: ...
+
+    def has_bytes(self, column: str) -> str:
+        """Whether the column holds the bytes of one parameter."""
+
+    def lock(self, table: str) -> str:
+        """Keeps other writers out until the transaction ends."""
 
 
 class Database(Protocol):
@@ -72,6 +99,12 @@ class Database(Protocol):
 
     async def set_up(self, work: Callable[[Session], None]) -> None:
         """A transaction that makes tables, in one process at a time."""
+
+    def own_transaction(self, *, writing: bool) -> AbstractContextManager[Session]:
+        """For an operator's tools: it blocks, and may last long. A reading one sees one instant."""
+
+    async def discard_old_pages(self) -> None:
+        """Gets rid of overwritten data, as far as that can be done while others work."""
 
     def bell(self, name: str) -> Bell:
         """Rung by `ring` in any process."""
@@ -115,4 +148,11 @@ def recorder_errors() -> Iterator[None]:
         persistence.InterfaceError,
         persistence.InternalError,  # PostgreSQL dropped us for idling in the transaction
     ) as error:
-        raise Unavailable(str(error)) from error
+        raise unavailable(error.__cause__ or error) from error
+
+
+def unavailable(error: BaseException) -> Unavailable:
+    """From either driver's error. A quota or a file size limit is an I/O error to SQLite."""
+    name = getattr(error, "sqlite_errorname", None) or getattr(error, "sqlstate", None)
+    is_full = name in ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "53100")
+    return (DiskFull if is_full else Unavailable)(str(error).partition("\n")[0])

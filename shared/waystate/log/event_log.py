@@ -10,21 +10,19 @@ import msgspec
 from eventsourcing.persistence import StoredEvent
 
 from waystate.background import Bell
-from waystate.log import format
-from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, Row, Session
+from waystate.log import format, migrations
+from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, Row, Session, Statement
 from waystate.log.format import KeyHolder, ModelRecord
+from waystate.log.progress import Progress
 from waystate.log.transaction import Transaction
 from waystate.messages.replies import Reply
-from waystate.workflow.entity import Entity, ModelKey, Timer
+from waystate.workflow.entity import Entity, ModelKey
 from waystate.workflow.records import Outcome
 
 PAGE_ROWS = 500
 PAGE_BYTES = 4 * 1024 * 1024
 
 _INSERT_RECEIPTS = "INSERT INTO waystate_receipts VALUES {rows}"
-_INSERT_TIMERS = "INSERT INTO waystate_timers VALUES {rows} ON CONFLICT DO NOTHING"
-_DELETE_TIMERS = """DELETE FROM waystate_timers
-    WHERE (tenant, entity_id, transition, due) IN (SELECT * FROM (VALUES {rows}) AS gone)"""
 _encode = msgspec.json.Encoder().encode
 _decode_reply = msgspec.json.Decoder(Reply).decode
 
@@ -44,8 +42,8 @@ class Writes:
     """What a command writes, and what must still be true when it does."""
 
     records: list[StoredEvent] = field(default_factory=list)
-    timers: list[tuple[Entity, Timer]] = field(default_factory=list)
-    spent_timers: list[tuple[Entity, Timer]] = field(default_factory=list)
+    statements: list[Statement] = field(default_factory=list)  # on the tables beside the log
+    first_due: int = 2**62  # of the timers that they arm
     # These model streams have had nothing but extensions since these revisions.
     revisions: dict[str, int] = field(default_factory=dict)
     # No entity of this tenant and model has changed since this position.
@@ -54,7 +52,7 @@ class Writes:
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    receipt: Receipt
+    receipt: Receipt | None  # None while the command goes on
     writes: Writes
 
 
@@ -73,6 +71,7 @@ class Snapshot:
 
     models_position: int  # of the newest definition of any model
     receipts: dict[str, list[Receipt]] = field(default_factory=dict)
+    progress: dict[str, Progress] = field(default_factory=dict)
     streams: dict[str, Stream] = field(default_factory=dict)
     keys: dict[str, tuple[int, KeyHolder]] = field(default_factory=dict)  # with their versions
 
@@ -81,7 +80,7 @@ class Snapshot:
 class Page:
     end: int  # the position to go on from
     changes: list[tuple[int, Outcome]]
-    models: list[ModelRecord]
+    models: list[tuple[int, ModelRecord]]
 
 
 def command_key(tenant: str, command_id: str) -> str:
@@ -106,7 +105,7 @@ class EventLog:
 
     @classmethod
     async def open(cls, database: LogDatabase) -> EventLog:
-        await database.create_log(lambda session: format.prepare(session, database.dialect))
+        await database.create_log(lambda session: migrations.migrate(session, database.dialect))
         return cls(database)
 
     @property
@@ -118,24 +117,13 @@ class EventLog:
         all_writes = [entry.writes for entry in entries]
         receipts = [
             (r.command, r.attempt, r.fingerprint, r.delivery, _encode(r.reply))
-            for r in (entry.receipt for entry in entries)
-        ]
-        timers = [
-            (entity.tenant, entity.id, timer.transition, timer.due, timer.due)
-            for writes in all_writes
-            for entity, timer in writes.timers
-        ]
-        spent = [
-            (entity.tenant, entity.id, timer.transition, timer.due)
-            for writes in all_writes
-            for entity, timer in writes.spent_timers
+            for r in (entry.receipt for entry in entries if entry.receipt)
         ]
         revisions = {pair for writes in all_writes for pair in writes.revisions.items()}
 
         def also(session: Session) -> None:
             session.insert(_INSERT_RECEIPTS, receipts)
-            session.insert(_INSERT_TIMERS, timers)
-            session.insert(_DELETE_TIMERS, spent)
+            session.apply(one for writes in all_writes for one in writes.statements)
             for stream, revision in revisions:
                 _require_revision(session, stream, revision)
             for writes in all_writes:
@@ -153,9 +141,12 @@ class EventLog:
 
         def read(session: Session) -> Snapshot:
             snapshot, holders = Snapshot(self._models_position(session)), []
-            for *columns, reply in self._receipts(session, commands):
-                receipt = Receipt(*columns, reply=_decode_reply(reply))  # type: ignore[misc]
-                snapshot.receipts.setdefault(receipt.command, []).append(receipt)
+            for command, number, fingerprint, delivery, body in self._earlier(session, commands):
+                if fingerprint is None:
+                    snapshot.progress.setdefault(command, Progress()).add(number, body)
+                else:
+                    receipt = Receipt(command, number, fingerprint, delivery, _decode_reply(body))
+                    snapshot.receipts.setdefault(command, []).append(receipt)
             for name, version, kind, state in self._latest(session, streams):
                 if kind == format.KEY:
                     snapshot.keys[name] = (version, key := format.decoded(kind, state))
@@ -165,6 +156,16 @@ class EventLog:
             for row in self._latest(session, holders):
                 snapshot.streams[row[0]] = stream_at(session, *row)
             return snapshot
+
+        return await self.database.read(read)
+
+    async def entity(self, tenant: str, entity_id: str) -> Entity | None:
+        """Also one that is deleted."""
+        name = format.entity_stream(tenant, entity_id)
+
+        def read(session: Session) -> Entity | None:
+            rows = self._latest(session, [name])
+            return stream_at(session, *rows[0]).entity if rows else None
 
         return await self.database.read(read)
 
@@ -211,7 +212,7 @@ class EventLog:
             if kind == format.CHANGE:
                 page.changes.append((at, format.decode_outcome(state)))
             elif kind == format.MODEL:
-                page.models.append(format.decoded(kind, state))
+                page.models.append((at, format.decoded(kind, state)))
         return page
 
     def _require_unchanged(
@@ -222,13 +223,16 @@ class EventLog:
                 raise Conflict(f"an entity of the model {model} has changed")
             since = page.end
 
-    def _receipts(self, session: Session, commands: Sequence[str]) -> list[Row]:
+    def _earlier(self, session: Session, commands: Sequence[str]) -> list[Row]:
+        """Receipts, and without a fingerprint progress. One statement spares a round trip."""
         if not commands:
             return []
+        wanted = f"WHERE command {self._sql.in_list}"
         return session.execute(
-            "SELECT command, attempt, fingerprint, delivery, reply FROM waystate_receipts"
-            f" WHERE command {self._sql.in_list} ORDER BY command, attempt",
-            (self._sql.as_list(commands),),
+            f"SELECT command, attempt, fingerprint, delivery, reply FROM waystate_receipts {wanted}"
+            f" UNION ALL SELECT command, call, NULL, NULL, body FROM waystate_progress {wanted}"
+            " ORDER BY 2",
+            [self._sql.as_list(commands)] * 2,
         )
 
     def _latest(self, session: Session, streams: Sequence[str]) -> list[Row]:

@@ -1,4 +1,4 @@
-"""The stored format: tables, stream names and record types. Later releases must read all of it."""
+"""The log's stream names and record types. Later releases must read all of them."""
 
 from typing import Any
 
@@ -7,13 +7,9 @@ from eventsourcing.persistence import StoredEvent
 from msgspec import Raw, Struct
 
 from waystate.components.registry import Address, Component, Directory
-from waystate.log.database import LOG_TABLE, Dialect, Session
 from waystate.workflow.entity import ModelKey
-from waystate.workflow.errors import CannotStart
 from waystate.workflow.records import Change, Outcome, Record, Refusal
 from waystate.workflow.structure import Structure
-
-FORMAT_VERSION = 1
 
 CHANGE = "change.1"
 REFUSAL = "refusal.1"
@@ -41,7 +37,7 @@ class ModelRecord(Struct, frozen=True, kw_only=True, omit_defaults=True, rename=
 
 
 class Claim(Struct, frozen=True):
-    """Who holds one value of a unique key. The stream's version lets only one take it."""
+    """Who holds one value of a unique key, or waits for a task."""
 
     holder: str | None
 
@@ -112,6 +108,15 @@ def _without_slashes(name: str) -> str:
     return name.replace("%", "%25").replace("/", "%2F")
 
 
+def task_stream(tenant: str, task_id: str) -> str:
+    return f"t/{tenant}/{task_id}"
+
+
+def erased_stream(unique: str) -> str:
+    """The new name of one whose name held an erased entity's data."""
+    return f"x/{unique}"
+
+
 def message_stream(tenant: str, message_id: str) -> str:
     return f"n/{tenant}/{message_id}"
 
@@ -122,31 +127,3 @@ def stored(stream: str, version: int, record: Stored) -> StoredEvent:
 
 def decoded(type_name: str, state: bytes) -> Any:
     return _DECODERS[type_name].decode(state)
-
-
-def prepare(session: Session, dialect: Dialect) -> None:
-    """Makes the tables that stand beside the log, or checks that we can read those that do."""
-    session.execute("CREATE TABLE IF NOT EXISTS waystate_format (version INTEGER NOT NULL)")
-    for (found,) in session.execute("SELECT version FROM waystate_format"):
-        if found > FORMAT_VERSION:
-            raise CannotStart(
-                f"the store has format {found}, and this Waystate reads up to {FORMAT_VERSION}; "
-                "use the newer Waystate that wrote it"
-            )
-        return
-    key, blob, keyed = dialect.key, dialect.blob, dialect.keyed_table
-    for statement in (
-        f"""CREATE TABLE waystate_receipts (
-            command {key}, attempt INTEGER, fingerprint {blob} NOT NULL, delivery TEXT,
-            reply {blob} NOT NULL, PRIMARY KEY (command, attempt)) {keyed}""",
-        f"""CREATE TABLE waystate_timers (
-            tenant {key}, entity_id {key}, transition {key}, due BIGINT, next_try BIGINT NOT NULL,
-            PRIMARY KEY (tenant, entity_id, transition, due)) {keyed}""",
-        "CREATE INDEX waystate_timers_next ON waystate_timers (next_try)",
-        f"CREATE TABLE waystate_positions (follower {key} PRIMARY KEY, position BIGINT NOT NULL)",
-        # Finds the newest definition at once, however many entities were written since.
-        f"CREATE INDEX waystate_log_models ON {LOG_TABLE} ({dialect.models_index})"
-        f" WHERE topic = '{MODEL}'",
-        f"INSERT INTO waystate_format VALUES ({FORMAT_VERSION})",
-    ):
-        session.execute(statement)

@@ -28,6 +28,7 @@ from waystate.log.database import (
     Unavailable,
     insert_records,
     recorder_errors,
+    unavailable,
 )
 from waystate.log.transaction import NOT_THEIRS, Transaction, begun
 from waystate.workflow.errors import CannotStart, Code, Refused
@@ -57,10 +58,19 @@ class _Dialect:
         SELECT latest.* FROM unnest(?::text[]) AS wanted, LATERAL (
             SELECT originator_id, originator_version, topic, state FROM {LOG_TABLE}
             WHERE originator_id = wanted ORDER BY originator_version DESC LIMIT 1) AS latest"""
+    has_table = "SELECT 1 WHERE to_regclass(?) IS NOT NULL"
+    other_tables = """SELECT tablename::text FROM pg_tables
+        WHERE schemaname = current_schema() AND tablename !~ '^waystate_'"""
     relaxed_commit = "SET LOCAL synchronous_commit = off"
 
     def as_list(self, values: Sequence[str]) -> Any:
         return list(values)
+
+    def has_bytes(self, column: str) -> str:
+        return f"position(? IN {column}) > 0"
+
+    def lock(self, table: str) -> str:
+        return f"LOCK TABLE {table} IN EXCLUSIVE MODE"
 
 
 class _Session(Session):
@@ -70,6 +80,9 @@ class _Session(Session):
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
         self._cursor.execute(_numbered(sql), parameters, binary=True)
         return self._cursor.fetchall() if self._cursor.rownumber is not None else []
+
+    def stream(self, sql: str) -> Iterator[Row]:
+        return self._cursor.stream(sql.encode(), binary=True)
 
 
 @lru_cache(maxsize=256)
@@ -227,6 +240,16 @@ class PostgresDatabase:
                 raise CannotStart(f"PostgreSQL refused: {_first_line(error)}") from None
             raise
 
+    @contextmanager
+    def own_transaction(self, *, writing: bool) -> Iterator[Session]:
+        with _errors(), psycopg.connect(**self._options) as connection, connection.transaction():
+            if not writing:
+                connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            yield _Session(connection)
+
+    async def discard_old_pages(self) -> None:
+        pass  # autovacuum's job
+
     def bell(self, name: str) -> Bell:
         if name not in self._bells:
             self._bells[name] = Bell()
@@ -258,7 +281,7 @@ class PostgresDatabase:
         def create(session: Session) -> None:
             self._recorder = _Recorder(self._datastore, events_table_name=LOG_TABLE)
             # Even CREATE INDEX IF NOT EXISTS would lock a busy log.
-            if session.execute("SELECT to_regclass(?) IS NULL", (LOG_TABLE,))[0][0]:
+            if not session.execute(self.dialect.has_table, (LOG_TABLE,)):
                 self._recorder.create_table()
             prepare(session)
 
@@ -359,4 +382,4 @@ def _errors() -> Iterator[None]:
         psycopg.InterfaceError,
         psycopg.errors.IdleInTransactionSessionTimeout,
     ) as error:
-        raise Unavailable(_first_line(error)) from error
+        raise unavailable(error) from error

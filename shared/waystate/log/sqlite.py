@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+import shutil
 import sqlite3
+import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, contextmanager, nullcontext, suppress
 from decimal import Decimal
 from pathlib import Path
 from queue import SimpleQueue
@@ -20,17 +22,22 @@ from waystate.log.database import (
     LOG_TABLE,
     Conflict,
     Dialect,
+    DiskFull,
     Row,
     Session,
     T,
     Unavailable,
     insert_records,
     recorder_errors,
+    unavailable,
 )
 from waystate.log.transaction import NOT_THEIRS, Transaction, begun
 from waystate.workflow.errors import CannotStart, Code, Refused
 
 _SCANS_AT_ONCE = 4
+_SECURE_DELETE = "PRAGMA secure_delete = ON"  # or free pages would keep erased data
+# Appends stop this far short of a full disk, so that the views have room to catch up.
+_SPARE_BYTES = 64 * 1024 * 1024
 
 
 class _Dialect:
@@ -46,10 +53,19 @@ class _Dialect:
         FROM json_each(?) AS wanted CROSS JOIN {LOG_TABLE} AS log ON log.rowid = (
             SELECT rowid FROM {LOG_TABLE} WHERE originator_id = wanted.value
             ORDER BY originator_version DESC LIMIT 1)"""
+    has_table = "SELECT 1 FROM sqlite_schema WHERE name = ?"
+    other_tables = """SELECT name FROM sqlite_schema
+        WHERE type = 'table' AND name NOT GLOB 'waystate_*' AND name NOT GLOB 'sqlite_*'"""
     relaxed_commit = "SELECT 1"  # settled for the whole file, by `durable`
 
     def as_list(self, values: Sequence[str]) -> Any:
         return json.dumps(values)
+
+    def has_bytes(self, column: str) -> str:
+        return f"instr({column}, ?) > 0"
+
+    def lock(self, table: str) -> str:
+        return "SELECT 1"  # there is one writer
 
 
 class _Session(Session):
@@ -59,6 +75,10 @@ class _Session(Session):
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Row]:
         self._cursor.execute(sql, parameters)
         return list(self._cursor.fetchall())
+
+    def stream(self, sql: str) -> Iterator[Row]:
+        self._cursor.execute(sql)
+        return iter(self._cursor.fetchone, None)
 
 
 class _Recorder(SQLiteApplicationRecorder):
@@ -141,6 +161,7 @@ class SqliteDatabase:
 
     def __init__(self, path: Path, *, durable: bool) -> None:
         self._path = path
+        self._has_room_until = 0.0
         self._writing = asyncio.Lock()  # held by each write, and by an application's transaction
         self._writer = _connect(path, durable=durable)
         self._reader = _connect(path, durable=durable)
@@ -181,6 +202,17 @@ class SqliteDatabase:
     async def set_up(self, work: Callable[[Session], None]) -> None:
         await self.write(work)
 
+    @contextmanager
+    def own_transaction(self, *, writing: bool) -> Iterator[Session]:
+        with _errors(), closing(_connect(self._path, durable=True)) as connection, connection:
+            yield _Session(connection.execute("BEGIN IMMEDIATE" if writing else "BEGIN"))
+
+    async def discard_old_pages(self) -> None:
+        for _ in range(5):
+            if not (await self.scan(lambda s: s.execute("PRAGMA wal_checkpoint(TRUNCATE)")))[0][0]:
+                return
+        raise Unavailable(f"a long transaction keeps old pages in {self._path}-wal; try again")
+
     def bell(self, name: str) -> Bell:
         return self._bells[name]
 
@@ -195,6 +227,7 @@ class SqliteDatabase:
             with self._datastore.get_connection(commit=True) as connection:
                 # Some builds of SQLite default to less, and the library leaves it to them.
                 connection.cursor().execute("PRAGMA synchronous = FULL")
+                connection.cursor().execute(_SECURE_DELETE)
             self._recorder.create_table()
         await self.set_up(prepare)
 
@@ -207,8 +240,12 @@ class SqliteDatabase:
         return await begun(_ApplicationConnection(self._path), closed)
 
     async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+        def insert() -> None:
+            self._require_room()
+            self._recorder.insert_events(records, also=also)
+
         with recorder_errors(), _errors():
-            await self._in_thread(lambda: self._recorder.insert_events(records, also=also))
+            await self._in_thread(insert)
         self._bells[LOG_TABLE].ring()
 
     def close(self) -> None:
@@ -220,16 +257,32 @@ class SqliteDatabase:
         self._reader.close()
         self._writer.close()
 
+    def _require_room(self) -> None:
+        if time.monotonic() > self._has_room_until:
+            total, _, free = shutil.disk_usage(self._path)
+            if free < min(_SPARE_BYTES, total // 4):
+                raise DiskFull(f"only {free // 2**20} MiB are free for {self._path}")
+            self._has_room_until = time.monotonic() + (1 if free > 16 * _SPARE_BYTES else 0)
+
     async def _in_thread(self, work: Callable[[], T]) -> T:
         async with self._writing:
             return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
 
 @asynccontextmanager
-async def open_sqlite(folder: Path) -> AsyncIterator[tuple[SqliteDatabase, SqliteDatabase]]:
-    """The log and the views. In two files they have a writer each, and only the log is synced."""
+async def open_sqlite(
+    folder: Path, *, alone: bool = True
+) -> AsyncIterator[tuple[SqliteDatabase, SqliteDatabase]]:
+    """The log and the views. In two files they have a writer each, and only the log is synced.
+
+    A server is `alone`. An operator's tool works beside it.
+    """
+    try:
+        folder.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
+    except OSError as error:
+        raise CannotStart(f"cannot use {folder} as the data folder: {error}") from None
     with (
-        _sole_use_of(folder),
+        _sole_use_of(folder) if alone else nullcontext(),
         closing(_open(folder / "log.db", durable=True)) as log,
         closing(_open(folder / "views.db", durable=False)) as views,
     ):
@@ -240,9 +293,8 @@ async def open_sqlite(folder: Path) -> AsyncIterator[tuple[SqliteDatabase, Sqlit
 def _sole_use_of(folder: Path) -> Iterator[None]:
     """SQLite's own file lock: it works on every system, and ends with the process."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         lock = sqlite3.connect(folder / "lock", timeout=0, isolation_level=None)
-    except (OSError, sqlite3.Error) as error:
+    except sqlite3.Error as error:
         raise CannotStart(f"cannot use {folder} as the data folder: {error}") from None
     with closing(lock):
         try:
@@ -268,6 +320,7 @@ def _connect(path: Path, *, durable: bool) -> sqlite3.Connection:
     connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+    connection.execute(_SECURE_DELETE)
     return connection
 
 
@@ -280,4 +333,4 @@ def _errors() -> Iterator[None]:
     except sqlite3.OperationalError as error:
         if error.sqlite_errorcode == sqlite3.SQLITE_ERROR:  # a fault in our SQL
             raise
-        raise Unavailable(str(error)) from error
+        raise unavailable(error) from error

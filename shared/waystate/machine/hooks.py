@@ -19,6 +19,8 @@ class Event(Generic[M]):
         """`on_event` and `on_commit` may change it."""
         self.name = task.transition or ""
         self.entity_id = task.entity_id
+        self.task_id = task.id
+        """The same if this hook is called again for this write."""
         self.user = task.user
         self.context = task.context
         """JSON that this write's hooks share. It is not stored."""

@@ -29,6 +29,8 @@ class Firing(Request, total=False):
     """It fires by itself as soon as its condition holds."""
     after: timedelta
     """It also fires by itself, this long after the entity entered the state."""
+    error_state: Enum
+    """Where the entity goes if an `on_commit` hook fails."""
 
 
 class Machine(Kind[M, E]):
@@ -95,6 +97,8 @@ class Machine(Kind[M, E]):
             "manual": not firing.pop("automatic", False),
             "priority": firing.pop("priority", 0),
         }
+        if (error_state := firing.pop("error_state", None)) is not None:
+            declared["errorState"] = self._state_name(self._enum(error_state))
         if (after := firing.pop("after", None)) is not None:
             config = {"delayMs": after // timedelta(milliseconds=1), "transition": name}
             for state in sources:

@@ -38,6 +38,7 @@ class _Envelope(
     roles: Annotated[tuple[_Short, ...], Meta(max_length=256)] = ()
     reply_to: str | None = None
     dry_run: bool = False
+    traceparent: Annotated[str, Meta(max_length=512)] | None = None
 
 
 class _Write(_Envelope, frozen=True, kw_only=True):
@@ -90,6 +91,10 @@ class Retry(_OnEntity, frozen=True, kw_only=True, tag="retry"):
     return_data: bool = False
 
 
+class Abandon(_OnEntity, frozen=True, kw_only=True, tag="abandon"):
+    """Gives up the run that a faulted or waiting entity was suspended in."""
+
+
 class Delete(_OnEntity, frozen=True, kw_only=True, tag="delete"):
     if_match: str | None = None
 
@@ -120,8 +125,23 @@ class Invoke(_Envelope, frozen=True, kw_only=True, tag="invoke"):
     data: Raw = NO_DATA
 
 
-OnEntity = Update | Transition | Retry | Delete | Inspect
-EntityCommand = Create | Update | Patch | Merge | Transition | Retry | Delete | NamedEvent
+class TaskError(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    message: str
+    retryable: bool = True  # under the processor's retry policy
+    resend: bool = False  # the work was lost, and the task is sent again whatever the policy
+
+
+class AnswerTask(_Envelope, frozen=True, kw_only=True, tag="answer"):
+    """The result of an `asyncResult` processor."""
+
+    task_id: str
+    data: Raw = NO_DATA
+    writes: Raw = NO_DATA
+    error: TaskError | None = None
+
+
+OnEntity = Update | Transition | Retry | Abandon | Delete | Inspect
+EntityCommand = Create | Update | Patch | Merge | Transition | Retry | Abandon | Delete | NamedEvent
 
 
 class Batch(_Envelope, frozen=True, kw_only=True, tag="batch"):
@@ -191,7 +211,16 @@ ModelCommand = (
     | SetIndexes
 )
 MessageCommand = SaveMessage | DeleteMessages
-Command = EntityCommand | Batch | Inspect | Invoke | DeleteAll | ModelCommand | MessageCommand
+Command = (
+    EntityCommand
+    | Batch
+    | AnswerTask
+    | Inspect
+    | Invoke
+    | DeleteAll
+    | ModelCommand
+    | MessageCommand
+)
 
 encode = msgspec.json.Encoder().encode
 
@@ -208,6 +237,15 @@ def business_key(command: Command) -> str | None:
     return command.key if isinstance(command, Create) else getattr(command, "entity_key", None)
 
 
+def routing_key(command: Command) -> str:
+    """Commands that share it are run in turn."""
+    return getattr(command, "entity_id", None) or business_key(command) or command.id
+
+
+def type_of(command: Command) -> str:
+    return str(command.__struct_config__.tag)
+
+
 def only_reads(command: Command) -> bool:
     return command.dry_run or isinstance(command, Inspect | Invoke)
 
@@ -220,5 +258,7 @@ def size(command: Command) -> int:
 
 def fingerprint(command: Command) -> bytes:
     """What a retry has to repeat. Receipts store it, so it may never change for a command."""
-    essence = replace(command, id="", tenant="", user=ANONYMOUS, roles=(), reply_to=None)
+    essence = replace(
+        command, id="", tenant="", user=ANONYMOUS, roles=(), reply_to=None, traceparent=None
+    )
     return hashlib.blake2b(encode(essence), digest_size=16).digest()

@@ -9,14 +9,14 @@ from waystate.workflow.calls import Answer, Call
 class Assignment(Struct, frozen=True, tag=True):
     """An engine asks a dispatcher to give a call to one of its workers."""
 
-    task_id: str
+    ticket: str  # names this one try
     engine: str
     worker_id: str
     call: Call
 
 
 class Result(Struct, frozen=True, tag=True):
-    task_id: str
+    ticket: str
     answer: Answer | None  # None: the worker had left before the task came, and never saw it
 
 

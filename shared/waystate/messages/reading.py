@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from waystate.messages import ids
 from waystate.messages.commands import (
+    AnswerTask,
     Batch,
     Command,
     Create,
@@ -72,7 +73,7 @@ def _checked(command: _C, place: str, tenant: str) -> _C:
         raise Refused(
             Code.BAD_REQUEST, f"{place}.dryRun: only a whole write to entities can be one"
         )
-    if isinstance(command, NamedEvent | Invoke) and command.data != NO_DATA:
+    if isinstance(command, NamedEvent | Invoke | AnswerTask) and command.data != NO_DATA:
         fields["data"] = document.read_object(command.data, f"{place}.data")
     if isinstance(command, OnEntity) and not (command.entity_id or command.entity_key):
         raise Refused(Code.BAD_REQUEST, f"{place} needs an entityId, or a model and an entityKey")
@@ -91,6 +92,9 @@ def _checked(command: _C, place: str, tenant: str) -> _C:
         fields["data"] = document.read_object(command.data, f"{place}.data")
     if isinstance(command, ImportWorkflows):
         fields["data"] = document.read(command.data, f"{place}.data")
+    if isinstance(command, AnswerTask):
+        fields["task_id"] = ids.uuid_from(command.task_id, "$.taskId")
+        fields["writes"] = document.read(command.writes, "$.writes")
     if isinstance(command, DeleteAll):
         fields["condition"] = document.read(command.condition, "$.condition")
     if isinstance(command, DeleteMessages):
@@ -117,3 +121,16 @@ def return_address(message: bytes) -> ReturnAddress:
     except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
         return ReturnAddress()
     return ReturnAddress(address.id[:1000], address.reply_to)
+
+
+class _Owned(Struct):
+    tenant: str = ""
+
+
+def tenant_of(message: bytes) -> str | None:
+    """Whose a message is that is not a command. None if that cannot be made out."""
+    try:
+        named = msgspec.json.decode(message, type=_Owned).tenant
+        return ids.name_from(named or ids.DEFAULT_TENANT, "$.tenant")
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError, Refused):
+        return None

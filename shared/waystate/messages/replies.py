@@ -3,7 +3,7 @@
 from msgspec import Raw, Struct
 
 from waystate.workflow.calls import NO_DATA
-from waystate.workflow.entity import ModelKey, Status
+from waystate.workflow.entity import ModelKey, Status, Timer
 from waystate.workflow.errors import Failure
 
 
@@ -46,6 +46,8 @@ class Reply(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel
     entity: Raw = NO_DATA  # of an inspect
     transitions: tuple[Offered, ...] = ()  # of an inspect that asks for them
     error: Failure | None = None
+    # Only in a receipt: the reply to give is that of the run which this timer takes up.
+    continued_by: Timer | None = None
 
     @staticmethod
     def refusing(command_id: str, error: Failure) -> "Reply":

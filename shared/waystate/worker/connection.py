@@ -131,6 +131,6 @@ class _Stream:
     async def _answer(self, kind: str, event: Any) -> None:
         request = msgspec.json.decode(payload_of(event), type=protocol.Request)
         name = request.processor_name or request.criteria_name or request.function_name
-        task = protocol.task_of_request(request, event.attributes["authid"].ce_string)
+        task = protocol.task_of_request(request, event.attributes)
         answer = await call_function(self._worker, kind, name, task)
         self._outbox.put_nowait(protocol.response_event(kind, request, answer))

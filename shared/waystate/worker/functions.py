@@ -16,6 +16,7 @@ from msgspec.structs import replace
 
 from waystate.client.errors import Invalid
 from waystate.client.reentry import working_on
+from waystate.telemetry import tracing
 from waystate.worker.task import Task
 from waystate.workflow import document
 from waystate.workflow.calls import NO_DATA, Answer
@@ -102,12 +103,17 @@ async def call_function(worker: Worker, kind: str, name: str, task: Task) -> Ans
         return Answer.failed(f"the worker has no {kind} {quote(name)}")
     had_context = bool(task.context)
     try:
-        with working_on(
-            task.entity_id,
-            (task._model, task.key),
-            lambda: task._sql is not None and task._sql.is_open,
+        with (
+            tracing.span(f"{kind} {name}", "SERVER", task.traceparent),
+            working_on(
+                task.entity_id,
+                (task._model, task.key),
+                lambda: task._sql is not None and task._sql.is_open,
+            ),
         ):
             result = await _call(function, task)
+        if task._later:
+            return Answer(later=True)
         answer = _ANSWERS[kind](result, task)
         return (
             replace(answer, shared=_json(task.context, "its context"))

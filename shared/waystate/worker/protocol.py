@@ -4,8 +4,10 @@ from typing import Any
 
 import msgspec
 from msgspec import Raw, Struct
+from msgspec.structs import replace
 
 from waystate.messages.ids import ROLE_M2M, new_id
+from waystate.telemetry import tracing
 from waystate.worker.envelope import payload_of, wrap
 from waystate.worker.task import Sql, Task
 from waystate.workflow import document, times
@@ -76,6 +78,7 @@ class Request(Struct, rename="camel"):
 
 class _Error(Struct):
     message: str = ""
+    retryable: bool | None = None
     violations: list[Violation] = []
 
 
@@ -85,6 +88,7 @@ class _Addressed(Struct, rename="camel"):
 
 class _Response(Struct):
     success: bool = False  # as in Cyoda, a response that does not say so has failed
+    later: bool = False
     matches: bool | None = None
     payload: _Payload | None = None
     error: _Error | None = None
@@ -93,12 +97,12 @@ class _Response(Struct):
     result: Raw = NO_DATA
 
 
-def request_event(task_id: str, call: Call) -> Any:
+def request_event(call: Call) -> Any:
     callee, entity = call.callee, call.entity
     role = "criteria" if callee.kind == "criterion" else callee.kind
     request: dict[str, Any] = {
-        "id": task_id,
-        "requestId": task_id,
+        "id": call.task_id,
+        "requestId": call.task_id,
         "success": True,
         "entityId": entity.id,
         f"{role}Id": callee.name,
@@ -135,12 +139,14 @@ def request_event(task_id: str, call: Call) -> Any:
         "authid": call.user,
         "authclaims": ",".join(role for role in call.roles if role != EVERY_ROLE),
     }
-    return wrap(REQUESTS[callee.kind], request, caller)
+    traced = {tracing.HEADER: call.traceparent} if call.traceparent else {}
+    return wrap(REQUESTS[callee.kind], request, caller | traced)
 
 
-def task_of_request(request: Request, user: str) -> Task:
+def task_of_request(request: Request, attributes: Any) -> Task:
     transition = request.transition
     return Task(
+        id=request.request_id,
         entity_id=request.entity_id,
         transaction_id=request.transaction_id,
         workflow=request.workflow.name,
@@ -150,7 +156,8 @@ def task_of_request(request: Request, user: str) -> Task:
         )
         or None,
         parameters=request.parameters,
-        user=user,
+        user=attributes["authid"].ce_string,
+        traceparent=attributes[tracing.HEADER].ce_string or None,
         key=request.entity_key,
         _model=request.model,
         old=document.loads(request.old_data),
@@ -162,6 +169,8 @@ def task_of_request(request: Request, user: str) -> Task:
 def task_of_call(call: Call, sql: Sql) -> Task:
     """For a function that runs in the engine's process: what the stream would have given it."""
     return Task(
+        id=call.task_id,
+        traceparent=call.traceparent,
         entity_id=call.entity.id,
         transaction_id=call.entity.transaction_id,
         workflow=call.workflow,
@@ -189,6 +198,8 @@ def response_event(kind: str, request: Request, answer: Answer) -> Any:
         response["error"] = {"code": "CLIENT_ERROR", "message": answer.error.message}
         if answer.error.violations:
             response["error"]["violations"] = answer.error.violations
+    elif answer.later:
+        response["later"] = True
     elif kind == "criterion":
         response["matches"] = answer.matches
     elif kind == "function":
@@ -210,7 +221,11 @@ def answer_of(event: Any) -> tuple[str, Answer]:
             return task_id, Answer(error=Failure.invalid(response.error.violations))
         if not response.success:
             said = response.error and response.error.message
-            return task_id, Answer.failed(said or 'the worker did not answer "success": true')
+            failed = Answer.failed(said or 'the worker did not answer "success": true')
+            is_final = response.error is not None and response.error.retryable is False
+            return task_id, replace(failed, final=is_final)
+        if response.later:
+            return task_id, Answer(later=True)
         shared = _object_or_null(response.shared, "its context")
         if event.type == RESPONSES["criterion"]:
             return task_id, Answer(matches=bool(response.matches), shared=shared)

@@ -48,6 +48,8 @@ class Transaction:
 class Task:
     """One call of a processor or a criterion, for one entity."""
 
+    id: str
+    """The same in each retry, and after a restart: the key by which to do its effects once."""
     entity_id: str
     transaction_id: str
     workflow: str
@@ -66,6 +68,9 @@ class Task:
     """JSON that the functions of one write share. It is not stored."""
     writes: Writes = field(default_factory=Writes)
     """A processor's writes to other entities, which commit with this one or not at all."""
+    traceparent: str | None = None
+    """W3C trace context, for the function's own spans and calls."""
+    _later: list[bool] = field(default_factory=list, repr=False)
     _data: dict[str, Any] | None = field(repr=False)
     _model: ModelKey | None = field(default=None, repr=False)
     _sql: Sql | None = field(default=None, repr=False)
@@ -76,6 +81,10 @@ class Task:
         if self._data is None:
             raise LookupError('the task has no data, as the definition says "attachEntity": false')
         return self._data
+
+    def answer_later(self) -> None:
+        """For an `asyncResult` processor: its result will come by `Client.answer(task.id)`."""
+        self._later.append(True)
 
     def transaction(self) -> Transaction:
         if self._sql is None:

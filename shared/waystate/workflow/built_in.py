@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from msgspec import Raw
+from msgspec.structs import replace
 
 from waystate.workflow import document
-from waystate.workflow.calls import Answer
+from waystate.workflow.calls import NO_DATA, Answer
 from waystate.workflow.conditions import Facts
 from waystate.workflow.definition import BUILT_IN, HTTP, WRITE, Processor
 from waystate.workflow.draft import Draft, Steps
@@ -15,26 +16,28 @@ from waystate.workflow.fields import Assignment
 from waystate.workflow.patching import merged
 
 
-def process(draft: Draft, processor: Processor) -> Steps[Answer]:
+def process(draft: Draft, processor: Processor, task_id: str = "") -> Steps[Answer]:
     """As a worker would answer: with the new data."""
-    answer = yield from result_of(draft, processor)
+    answer = yield from result_of(draft, processor, task_id)
+    if processor.type not in BUILT_IN:
+        return answer
     if answer.error or not document.is_object(answer.data):
-        return Answer(error=answer.error, writes=answer.writes)
-    return Answer(data=merged(draft.facts.data, answer.data), writes=answer.writes)
+        return replace(answer, data=NO_DATA)
+    return replace(answer, data=merged(draft.facts.data, answer.data))
 
 
-def result_of(draft: Draft, processor: Processor) -> Steps[Answer]:
+def result_of(draft: Draft, processor: Processor, task_id: str = "") -> Steps[Answer]:
     """Its `output` if it has one, else what it was answered."""
     config, answer = processor.config, Answer()
     if processor.type not in BUILT_IN:
-        return (yield from draft.call(processor.callee))
+        return (yield from draft.call(processor.callee, task_id=task_id))
     try:
         request = mapped(draft.facts, config.input, onto=config.request)
         if processor.type == HTTP:
-            answer = yield from draft.call(processor.callee, request)
+            answer = yield from draft.call(processor.callee, request, task_id)
         elif processor.type == WRITE:
             answer = Answer(writes=Raw(b"[%s]" % bytes(request)))
-        if answer.error or not config.output:
+        if answer.error or answer.later or not config.output:
             return answer
         output = mapped(draft.facts, config.output, response=answer.data)
     except Refused as refused:

@@ -98,6 +98,8 @@ def _mentions_of_states(workflow: Workflow, place: str) -> Iterator[tuple[str, s
     for here, rules, _ in _steps(workflow, place):
         if isinstance(rules, Transition):
             yield f"{here}.next", rules.next
+            if rules.error_state:
+                yield f"{here}.errorState", rules.error_state
         if isinstance(rules, SharedTransition):
             yield from ((f"{here}.from", source) for source in rules.sources)
 
@@ -142,7 +144,8 @@ def _reachable(workflow: Workflow) -> set[str]:
     seen, frontier = set(workflow.starts), list(workflow.starts)
     while frontier:
         for transition in workflow.exits[frontier.pop()].all:
-            if transition.next not in seen and not transition.disabled:
-                seen.add(transition.next)
-                frontier.append(transition.next)
+            for target in () if transition.disabled else (transition.next, transition.error_state):
+                if target and target not in seen:
+                    seen.add(target)
+                    frontier.append(target)
     return seen

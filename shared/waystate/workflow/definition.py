@@ -25,7 +25,8 @@ HTTP, WRITE, INLINE = BUILT_IN = ("http", "write", "inline")
 PROCESSOR_TYPES = ("EXTERNAL", "externalized", "calculator", IN_PROCESS, SCHEDULED, *BUILT_IN)
 
 ASYNC_NEW_TX = "ASYNC_NEW_TX"
-EXECUTION_MODES = ("SYNC", "ASYNC_SAME_TX", ASYNC_NEW_TX)
+COMMIT_BEFORE_DISPATCH = "COMMIT_BEFORE_DISPATCH"
+EXECUTION_MODES = ("SYNC", "ASYNC_SAME_TX", ASYNC_NEW_TX, COMMIT_BEFORE_DISPATCH)
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +94,8 @@ class WithSchema(Shape):
 
 
 class ProcessorConfig(WorkerConfig):
+    async_result: bool = False
+    crossover_to_async_ms: Milliseconds | None = None  # Cyoda's. We never wait for the result.
     delay_ms: Milliseconds | None = None
     transition: Name | None = None
     # A built-in processor sends `request` with `input` set in it, and sets `output` in the data.
@@ -116,13 +119,24 @@ class Processor(Shape):
         needed = {HTTP: "url", WRITE: "type"}.get(self.type)
         if needed and not isinstance(config.request.get(needed), str):
             raise Malformed(".config.request", f"needs {quote(needed)}, a string")
+        if self.is_detached and self.before_validation:
+            raise Malformed(".beforeValidation", "data cannot be committed before its validation")
+        if config.async_result and self.type in (SCHEDULED, WRITE, INLINE):
+            raise Malformed(".config.asyncResult", f"the type {quote(self.type)} calls nobody")
         return self
 
     @cached_property
+    def is_detached(self) -> bool:
+        return self.config.async_result or self.execution_mode == COMMIT_BEFORE_DISPATCH
+
+    @cached_property
     def callee(self) -> Callee:
-        if self.type == HTTP:
-            return self.config.callee("http", self.name)
-        return self.config.callee("processor", self.name, in_process=self.type == IN_PROCESS)
+        return self.config.callee(
+            "http" if self.type == HTTP else "processor",
+            self.name,
+            in_process=self.type == IN_PROCESS,
+            is_async=self.config.async_result,
+        )
 
 
 class Validator(Shape):
@@ -174,6 +188,7 @@ class Schedule(Shape):
 class Transition(Request):
     name: Name
     next: Name
+    error_state: Name | None = None
     manual: bool = False
     disabled: bool = False
     priority: Annotated[int, Field(ge=-(2**31), lt=2**31)] = 0

@@ -3,16 +3,26 @@
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from msgspec import Raw
 from msgspec.structs import replace
 
+from waystate.workflow import retrying
 from waystate.workflow.calls import NO_DATA, Answer, Call, Callee
 from waystate.workflow.conditions import Facts, evaluate
 from waystate.workflow.definition import DEFAULT_WORKFLOW, Criterion
-from waystate.workflow.entity import LOOPBACK, Entity, ModelKey, Pending, Stage, Status, Timer
+from waystate.workflow.entity import (
+    LOOPBACK,
+    Entity,
+    ModelKey,
+    OpenTask,
+    Pending,
+    Stage,
+    Status,
+    Timer,
+)
 from waystate.workflow.errors import Failure, Refused, Violation, quote
 from waystate.workflow.records import EventType, Move, StateMachineEvent
 from waystate.workflow.times import Clock
@@ -35,6 +45,8 @@ class Context:
     dry_run: bool = False
     # What expressions see. It is the same in every try at the command, so that they all agree.
     now: int = 0
+    seed: str = ""  # for the ids of new entities, and likewise the same
+    policies: retrying.Policies = field(default_factory=lambda: retrying.BUILT_IN)
 
 
 class Extras(NamedTuple):
@@ -62,6 +74,10 @@ class CallFailed(Refused):
     pass
 
 
+class ProcessorFailed(CallFailed):
+    """After the step's validation, so that its data can be kept."""
+
+
 class Deferred(Exception):
     """The write has passed all that can be checked without a call, and the rest is for later."""
 
@@ -76,6 +92,19 @@ class Checkpoint(NamedTuple):
     writes: int
     child: str | None
     birth: Birth | None
+
+
+class StepStart(NamedTuple):
+    """The step that is being taken, and what the entity had before it."""
+
+    stage: Stage
+    transition: str | None
+    timers: tuple[Timer, ...]
+    child: str | None
+    diverted: bool = False
+
+
+_NO_STEP = StepStart(Stage.CASCADE, None, (), None)
 
 
 class Draft:
@@ -114,7 +143,13 @@ class Draft:
         self.birth: Birth | None = None
         self.pending: Pending | None = None
         self.checkpoint: Checkpoint | None = None
-        self._shared = NO_DATA
+        self.step = _NO_STEP
+        self.resumed: OpenTask | None = None  # until the step has got back to its processor
+        self.shared = NO_DATA
+
+    def begin_step(self, stage: Stage, name: str | None, target: str) -> None:
+        self.step_name, self.target = name, target
+        self.step = StepStart(stage, name, self.timers, self.child)
 
     def mark(self, stage: Stage) -> None:
         """The run may be suspended here."""
@@ -142,11 +177,23 @@ class Draft:
         self.facts.replace_data(data)
         self.pending = replace(pending, error=error)
 
+    def wait_for(self, task: OpenTask) -> None:
+        """Stays in the step's source state, with all that the step has done so far."""
+        self.child = self.step.child
+        self.pending = Pending(
+            stage=self.step.stage,
+            transition=self.step.transition,
+            user=self.context.user,
+            roles=self.context.roles,
+            data=NO_DATA,
+            task=task,
+        )
+
     def note(self, kind: EventType, details: str, data: dict[str, Any] | None = None) -> None:
         now = self.context.clock()
         self.events.append(StateMachineEvent(kind, now, self.facts.state, details, data))
 
-    def call(self, callee: Callee, request: Raw = NO_DATA) -> Steps[Answer]:
+    def call(self, callee: Callee, request: Raw = NO_DATA, task_id: str = "") -> Steps[Answer]:
         if self.extras.deferred and self.checkpoint and not self.context.dry_run:
             raise Deferred
         answer = yield Call(
@@ -158,11 +205,14 @@ class Draft:
             transition=self.step_name,
             target=self.target,
             old_data=self.facts.old if callee.attach_old else NO_DATA,
-            shared=self._shared,
+            shared=self.shared,
             request=request,
+            task_id=task_id,
         )
+        if answer.later and not callee.is_async:
+            return Answer.failed('it would answer later, which needs "asyncResult": true')
         if answer.shared != NO_DATA:
-            self._shared = answer.shared
+            self.shared = answer.shared
         return answer
 
     def holds(self, criterion: Criterion, objections: list[Violation] | None = None) -> Steps[bool]:

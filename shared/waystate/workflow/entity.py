@@ -24,7 +24,7 @@ class Timer(Struct, frozen=True, omit_defaults=True):
     expires: int | None = None  # it is dropped if it is later than this
 
 
-CONTINUE = ""  # as a timer's transition: it takes up a write that was deferred
+CONTINUE = ""  # as a timer's transition: it takes up a run that was suspended
 
 
 class Status(StrEnum):
@@ -41,6 +41,23 @@ class Stage(StrEnum):
     CASCADE = "cascade"
 
 
+class OpenTask(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    """The processor at which a step goes on."""
+
+    id: str
+    processor: str
+    index: int  # among the step's processors that follow its validation
+    is_async: bool = False
+    is_awaited: bool = False  # by the write's caller, who is then told of a failure
+    diverted: bool = False  # the step is the entry to its transition's error state
+    timers: tuple[Timer, ...] = ()  # as the step has them so far
+    held_timers: tuple[Timer, ...] = ()  # that the entity gets back if the step is abandoned
+    shared: Raw = Raw(b"null")
+    sent: bool = False
+    failures: int = 0
+    answer: Raw = Raw(b"null")
+
+
 class Pending(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Where a run goes on: one that was deferred, or with `error` one that failed."""
 
@@ -48,8 +65,9 @@ class Pending(Struct, frozen=True, kw_only=True, omit_defaults=True):
     transition: str | None = None
     user: str
     roles: tuple[str, ...]
-    data: Raw
+    data: Raw  # null with a task, which goes on with the entity's
     error: Failure | None = None
+    task: OpenTask | None = None
 
 
 class Entity(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
@@ -72,6 +90,14 @@ class Entity(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="came
     child: str | None = None  # the entity for which this one waits
     deleted: bool = False
     data: Raw
+
+    @property
+    def fault(self) -> Failure | None:
+        return self.pending.error if self.pending else None
+
+    @property
+    def task(self) -> OpenTask | None:
+        return self.pending.task if self.pending else None
 
     @property
     def is_live(self) -> bool:

@@ -59,7 +59,11 @@ def _transition(transition: Transition) -> dict[str, Any]:
         "name": transition.name,
         "next": transition.next,
         "manual": transition.manual,
-        **_unless_empty(disabled=transition.disabled, priority=transition.priority),
+        **_unless_empty(
+            disabled=transition.disabled,
+            priority=transition.priority,
+            errorState=transition.error_state,
+        ),
         **({} if transition.callable else {"callable": False}),
         **_unless_empty(schedule=transition.schedule and _schedule(transition.schedule)),
         **_criterion(transition),
@@ -117,6 +121,8 @@ def _processor(processor: Processor) -> dict[str, Any]:
             **({} if config.delay_ms is None else {"delayMs": config.delay_ms}),
             **_unless_empty(
                 attachOld=config.attach_old,
+                asyncResult=config.async_result,
+                crossoverToAsyncMs=config.crossover_to_async_ms,
                 calculationNodesTags=config.calculation_nodes_tags,
                 responseTimeoutMs=config.response_timeout_ms,
                 retryPolicy=config.retry_policy,

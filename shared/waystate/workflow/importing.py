@@ -1,7 +1,7 @@
 """Reads a workflow file, and lays it over the workflows that a model has."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated, Any
@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, ValidationError
 from waystate.workflow import checks, document
 from waystate.workflow.definition import Workflow
 from waystate.workflow.errors import Code, Refused, quote
-from waystate.workflow.shapes import Shape, faults_of, step
+from waystate.workflow.shapes import Shape, faults_of, step, unknown_policy
 
 _MAX_REPORTED = 20
 
@@ -58,7 +58,7 @@ class _Envelope(Shape):
     model_version: Any = None
 
 
-def read_import(text: Raw) -> WorkflowImport:
+def read_import(text: Raw, policies: Iterable[str] = ()) -> WorkflowImport:
     """Takes JSON that `document.read` has passed. One refusal names all the faults it can."""
     sent = json.loads(bytes(text), parse_float=document.Number, object_pairs_hook=_Object)
     _refuse(list(_duplicate_keys(sent, "$")))
@@ -75,9 +75,11 @@ def read_import(text: Raw) -> WorkflowImport:
     for name in checks.repeated(workflow.name for workflow in workflows.values()):
         errors.append(f"$: duplicate workflow name {quote(name)}")
     _refuse(errors)
-    warnings = list(envelope.unknown_keys("$"))
+    warnings, configured = list(envelope.unknown_keys("$")), tuple(map(unknown_policy, policies))
     for place, workflow in workflows.items():
-        warnings += checks.warnings(workflow, place)
+        warnings += (
+            one for one in checks.warnings(workflow, place) if not one.endswith(configured)
+        )
     return WorkflowImport(envelope.import_mode, list(workflows.values()), _first_few(warnings))
 
 

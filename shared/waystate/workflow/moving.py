@@ -1,6 +1,5 @@
 """How an entity moves: the step that a write asks for, and then the cascade."""
 
-import hashlib
 from collections.abc import Sequence
 
 from waystate.workflow import built_in, rules, scheduling, step
@@ -11,8 +10,9 @@ from waystate.workflow.definition import (
     SharedTransition,
     Transition,
 )
-from waystate.workflow.draft import Birth, Draft, Steps
-from waystate.workflow.entity import ModelKey, Stage
+from waystate.workflow.derived_ids import sibling_id
+from waystate.workflow.draft import Birth, Draft, ProcessorFailed, Steps
+from waystate.workflow.entity import ModelKey, Pending, Stage
 from waystate.workflow.errors import Code, Refused, Violation, quote
 from waystate.workflow.records import EventType, Move
 
@@ -34,7 +34,7 @@ def begin(draft: Draft, definitions: Definitions, asked: str | None) -> Steps[No
 
 def insert(draft: Draft) -> Steps[None]:
     workflow, target = draft.workflow, draft.facts.state
-    draft.step_name, draft.target = workflow.insert.name, target
+    draft.begin_step(Stage.INSERT, workflow.insert.name, target)
     state = workflow.states[target]
     requests = [workflow.insert, state.insert] if state.insert else [workflow.insert]
     violations = _admit(draft, Stage.INSERT, requests, target, "creating it")
@@ -50,6 +50,21 @@ def update(draft: Draft) -> Steps[None]:
         yield from _modify(draft)
     else:
         yield from _fire_by_name(draft, draft.requested)
+    yield from cascade(draft)
+
+
+def go_on(draft: Draft, pending: Pending) -> Steps[None]:
+    """Inside the step that waited for a task."""
+    if pending.stage is Stage.INSERT:
+        yield from insert(draft)
+        return
+    name, exits = pending.transition or "", draft.workflow.exits[draft.facts.state]
+    if pending.stage is Stage.UPDATE:
+        yield from _modify(draft)
+    elif transition := exits.by_name.get(name):
+        yield from _fire(draft, transition, None)
+    else:
+        raise not_found(draft, name, "was not found", exits.enabled)
     yield from cascade(draft)
 
 
@@ -110,6 +125,8 @@ def _admit(
     draft: Draft, stage: Stage, requests: Sequence[Request], target: str, what: str
 ) -> list[Violation]:
     """The checks on the caller and on what was sent, which are never left for later."""
+    if draft.resumed:
+        return []
     for request in requests:
         if request.roles:
             _require_role(draft, request.roles, what)
@@ -128,7 +145,7 @@ def _modify(draft: Draft) -> Steps[None]:
         problem = f"it cannot be modified in state {quote(state)}"
         raise step.invalid(draft, [Violation(None, problem)])
     violations = _admit(draft, Stage.UPDATE, [workflow.modify], state, "modifying it")
-    draft.step_name, draft.target = workflow.modify.name, state
+    draft.begin_step(Stage.UPDATE, workflow.modify.name, state)
     yield from step.take(draft, [workflow.modify], violations)
 
 
@@ -149,11 +166,20 @@ def _fire_by_name(draft: Draft, name: str) -> Steps[None]:
 
 def _fire(draft: Draft, transition: Transition, violations: list[Violation] | None) -> Steps[None]:
     source, target, states = draft.facts.state, transition.next, draft.workflow.states
+    draft.begin_step(Stage.CASCADE, transition.name, target)
     if target != source:
         draft.timers, draft.child = (), None
     leaving = states[source].exit
     parts = [transition, leaving, states[target]] if leaving else [transition, states[target]]
-    yield from step.take(draft, parts, violations)
+    if draft.resumed and draft.resumed.diverted:
+        target = yield from _divert(draft, transition)
+    else:
+        try:
+            yield from step.take(draft, parts, violations)
+        except ProcessorFailed as failed:
+            if transition.error_state is None or failed.failure.retryable:
+                raise
+            target = yield from _divert(draft, transition)
     _start_subflow(draft)
     details = f"Transition {quote(transition.name)}: {source} → {target}"
     draft.note(EventType.TRANSITION_MAKE, details)
@@ -161,15 +187,22 @@ def _fire(draft: Draft, transition: Transition, violations: list[Violation] | No
     draft.facts.state = target
 
 
+def _divert(draft: Draft, transition: Transition) -> Steps[str]:
+    """To the error state, with what the processors before the failed one have done."""
+    draft.target = target = transition.error_state or transition.next
+    draft.step = start = draft.step._replace(diverted=True)
+    stays = target == draft.facts.state
+    draft.timers, draft.child = (start.timers, start.child) if stays else ((), None)
+    yield from step.take(draft, [draft.workflow.states[target]], None)
+    return target
+
+
 def _start_subflow(draft: Draft) -> None:
     subflow = draft.workflow.states[draft.target or ""].subflow
     if subflow and not draft.child:
         data = built_in.mapped(draft.facts, subflow.input)
         draft.birth = Birth(ModelKey(subflow.model, subflow.model_version), subflow.workflow, data)
-        # The same in every try at the command, and rising with time as other ids do.
-        seed = f"{draft.context.transaction_id} {draft.before.id} {draft.before.version}"
-        tail = hashlib.blake2b(seed.encode(), digest_size=6).hexdigest()
-        draft.child = draft.context.transaction_id[:-12] + tail
+        draft.child = sibling_id(draft.context.seed, draft.before.id, draft.before.version)
 
 
 def _require_role(draft: Draft, roles: list[str], what: str) -> None:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 from msgspec import Raw
 from msgspec.structs import replace
 
-from waystate.workflow import built_in, moving, rules, step
-from waystate.workflow.calls import NO_DATA
+from waystate.workflow import built_in, detaching, moving, rules, scheduling, step
+from waystate.workflow.calls import NO_DATA, Answer
 from waystate.workflow.definition import DEFAULT_WORKFLOW, Definitions, Transition, Workflow
 from waystate.workflow.draft import Birth, CallFailed, Context, Deferred, Draft, Extras, Steps
-from waystate.workflow.entity import CONTINUE, Entity, ModelKey, Stage, Status, Timer
+from waystate.workflow.entity import CONTINUE, LOOPBACK, Entity, ModelKey, Stage, Status, Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
 from waystate.workflow.patching import merged
 from waystate.workflow.records import Change, EventType, Record, Refusal, StateMachineEvent
@@ -78,20 +78,62 @@ def update(
 
 
 def resume(context: Context, definitions: Definitions, entity: Entity) -> Steps[Result]:
-    """Takes up a run that was deferred or that failed."""
+    """Takes up a run that was deferred, that waited for a task, or that failed."""
     pending = entity.pending
     assert pending is not None
-    draft = Draft(context, entity, pending.data, pending.transition, Extras(by_engine=True))
-    draft.timers = tuple(timer for timer in entity.timers if timer.transition != CONTINUE)
+    if task := pending.task:
+        asked = None if entity.last_transition == LOOPBACK else entity.last_transition
+        draft = _unsuspended(context, entity, entity.data, asked)
+        draft.resumed = detaching.afresh(task) if pending.error else task
+    else:
+        draft = _unsuspended(context, entity, pending.data, pending.transition)
     if pending.stage is Stage.INSERT:
         draft.facts.old = NO_DATA
     stages = {Stage.INSERT: moving.insert, Stage.UPDATE: moving.update}
 
     def steps() -> Steps[None]:
-        if _govern(draft, definitions):
+        if not _govern(draft, definitions):
+            return
+        if task:
+            yield from moving.go_on(draft, pending)
+        else:
             yield from stages.get(pending.stage, moving.cascade)(draft)
 
     return _recorded(draft, definitions, steps())
+
+
+def abandon(context: Context, definitions: Definitions, entity: Entity) -> Steps[Result]:
+    """Gives up a suspended run. The entity stays in its state, and has that state's timers."""
+    draft = _unsuspended(context, entity, entity.data, None)
+
+    def steps() -> Steps[None]:
+        draft.note(EventType.TRANSITION_ABORTED, "The suspended run is abandoned")
+        if _govern(draft, definitions):
+            yield from scheduling.arm(draft)
+
+    return _recorded(draft, definitions, steps())
+
+
+def answered(context: Context, entity: Entity, answer: Answer) -> Change:
+    """Only keeps the answer, so that nothing in the rest of the run can lose it."""
+    assert entity.pending is not None and entity.pending.task is not None
+    task = detaching.with_answer(entity.pending.task, answer)
+    details = f"Processor {quote(task.processor)} has answered"
+    data = {"taskId": task.id}
+    return Change(
+        command_id=context.command_id,
+        user=context.user,
+        source=entity.state,
+        events=(
+            StateMachineEvent(EventType.DEFERRED, context.clock(), entity.state, details, data),
+        ),
+        entity=replace(
+            _next_version(context, entity),
+            status=Status.BUSY,
+            pending=replace(entity.pending, task=task, error=None),
+            timers=(_continuation(context, entity, 0),),
+        ),
+    )
 
 
 def end_subflow(
@@ -106,7 +148,7 @@ def end_subflow(
         if subflow := draft.workflow.states[parent.state].subflow:
             output = built_in.mapped(draft.facts, subflow.output, response=child.data)
             draft.facts.replace_data(merged(parent.data, output))
-            if pending := draft.pending:
+            if (pending := draft.pending) and not pending.task:
                 draft.pending = replace(pending, data=merged(pending.data, output))
         if draft.pending is None:
             yield from moving.cascade(draft)
@@ -182,10 +224,15 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
             draft.facts.state = draft.target or draft.facts.state
         except Deferred:
             draft.suspend(None)
-            # Its time names the timer's command, so it must differ even if the clock stands.
-            due = context.clock() - draft.before.version
-            draft.timers = (*draft.before.timers, Timer(CONTINUE, due))
+            draft.timers = (*draft.before.timers, _continuation(context, draft.before, 0))
             draft.note(EventType.DEFERRED, "State machine deferred")
+        except detaching.Detached as detached:
+            draft.wait_for(task := detached.task)
+            draft.timers = (_continuation(context, draft.before, detached.wait_s),)
+            draft.target = draft.facts.state
+            step.mirror(draft)
+            details = f"Processor {quote(task.processor)} {detached.why}"
+            draft.note(EventType.DEFERRED, details, {"taskId": task.id})
         except CallFailed as failed:
             if not (draft.workflow.faults and draft.checkpoint) or context.dry_run:
                 raise
@@ -208,6 +255,17 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
     return Result(change, tuple(draft.writes), draft.birth)
 
 
+def _unsuspended(context: Context, entity: Entity, data: Raw, asked: str | None) -> Draft:
+    timers = entity.task.held_timers if entity.task else entity.timers
+    entity = replace(entity, timers=tuple(one for one in timers if one.transition != CONTINUE))
+    return Draft(context, entity, data, asked, Extras(by_engine=True))
+
+
+def _continuation(context: Context, entity: Entity, wait_s: float) -> Timer:
+    # Its time names the timer's command, so it must differ even if the clock stands.
+    return Timer(CONTINUE, context.clock() + round(wait_s * 1e6) - entity.version)
+
+
 def _govern(draft: Draft, definitions: Definitions) -> bool:
     """Gives an existing entity's draft its workflow, if any has its state."""
     workflow = definitions.governing(draft.chosen, draft.facts.state)
@@ -226,6 +284,8 @@ def _unfit(entity: Entity) -> Refused | None:
         return None
     if error := entity.pending.error:
         return Refused(Code.ENTITY_FINISHED, f"it is faulted, and needs a retry: {error.message}")
+    if task := entity.task:
+        return Refused(Code.ENTITY_BUSY, f"it is waiting for the processor {quote(task.processor)}")
     return Refused(Code.ENTITY_BUSY, "it is busy with a deferred write")
 
 

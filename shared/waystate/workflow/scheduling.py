@@ -9,7 +9,7 @@ from waystate.workflow.draft import CallFailed, Draft, Steps, call_failed
 from waystate.workflow.entity import CONTINUE, Timer
 from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.operators import number_of
-from waystate.workflow.records import EventType
+from waystate.workflow.records import EventType, Refusal
 
 _LATEST = times.from_text("9999-01-01") or 0
 
@@ -34,6 +34,13 @@ def check_in_time(draft: Draft, timer: Timer) -> None:
         draft.note(EventType.TIMER_EXPIRE, f"The timer of {name} came too late")
         raise Refused(Code.WORKFLOW_FAILED, f"the timer of {name} has expired")
     draft.note(EventType.TIMER_FIRE, f"The timer of {name} fired")
+
+
+def was_declined(refusal: Refusal) -> bool:
+    """Whether a timer was refused by its own criterion or expiry, which is no failure."""
+    kinds = [event.type for event in refusal.events]
+    reasons = (EventType.TRANSITION_NOT_MATCH_CRITERION, EventType.TIMER_EXPIRE)
+    return kinds[-1] in reasons and EventType.TRANSITION_MAKE not in kinds
 
 
 def _timer(draft: Draft, transition: Transition, armed: Timer | None) -> Steps[Timer | None]:

@@ -7,13 +7,14 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 
+from waystate.workflow import retrying
 from waystate.workflow.calls import Callee, CalleeKind
 from waystate.workflow.document import kind_of
 from waystate.workflow.errors import quote
 from waystate.workflow.names import checked_name
 
 DEFAULT_TIMEOUT_MS = 30_000
-RETRY_POLICIES = ("", "NONE", "FIXED", "LINEAR", "EXPONENTIAL")
+DEFAULT_ASYNC_TIMEOUT_MS = 24 * 3600 * 1000
 
 Name = Annotated[str, AfterValidator(checked_name)]
 Milliseconds = Annotated[int, Field(ge=0, le=100 * 365 * 86_400_000)]
@@ -46,22 +47,31 @@ class WorkerConfig(Shape):
     retry_policy: str = ""
     context: Annotated[str, Field(max_length=65_536)] = ""
 
-    def callee(self, kind: CalleeKind, name: str, *, in_process: bool = False) -> Callee:
+    def callee(
+        self, kind: CalleeKind, name: str, *, in_process: bool = False, is_async: bool = False
+    ) -> Callee:
+        usual_ms = DEFAULT_ASYNC_TIMEOUT_MS if is_async else DEFAULT_TIMEOUT_MS
         return Callee(
             kind=kind,
             name=name,
             tags=frozenset(filter(None, map(str.strip, self.calculation_nodes_tags.split(",")))),
-            timeout_ms=self.response_timeout_ms or DEFAULT_TIMEOUT_MS,
+            timeout_ms=self.response_timeout_ms or usual_ms,
             attach_entity=self.attach_entity,
             parameters=self.context or None,
             in_process=in_process,
             attach_old=self.attach_old,
+            retry_policy=self.retry_policy,
+            is_async=is_async,
         )
 
     def warnings(self, place: str) -> Iterator[str]:
         yield from self.unknown_keys(place)
-        if self.retry_policy not in RETRY_POLICIES:
-            yield f"{place}.retryPolicy: unknown retry policy {quote(self.retry_policy)}"
+        if self.retry_policy not in (*retrying.NO_RETRIES, *retrying.BUILT_IN):
+            yield place + unknown_policy(self.retry_policy)
+
+
+def unknown_policy(name: str) -> str:
+    return f".retryPolicy: unknown retry policy {quote(name)}"
 
 
 class Malformed(ValueError):

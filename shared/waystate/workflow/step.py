@@ -6,19 +6,18 @@ The order is: `set`, processors marked beforeValidation, all validators, the oth
 from collections.abc import Sequence
 from typing import Any
 
-from waystate.workflow import built_in, rules
+from waystate.workflow import built_in, detaching, rules
 from waystate.workflow.calls import NO_DATA, Answer
 from waystate.workflow.definition import (
     ASYNC_NEW_TX,
-    BUILT_IN,
     SCHEDULED,
     Processor,
     Request,
     Rules,
 )
-from waystate.workflow.draft import Draft, Steps, call_failed
-from waystate.workflow.entity import Timer
-from waystate.workflow.errors import Failure, Refused, Violation, quote
+from waystate.workflow.draft import CallFailed, Draft, ProcessorFailed, Steps, call_failed
+from waystate.workflow.entity import OpenTask, Timer
+from waystate.workflow.errors import Code, Failure, Refused, Violation, quote
 from waystate.workflow.expressions import Expression
 from waystate.workflow.records import EventType
 
@@ -31,7 +30,11 @@ def take(draft: Draft, parts: Sequence[Rules], objections: list[Violation] | Non
     """Ends in `draft.target`. `objections` are those of `protect`, or None in the cascade."""
     workflow, facts, violations = draft.workflow, draft.facts, objections or []
     mirror(draft)
-    if busy := [part for part in parts if not part.does_nothing]:
+    busy = [part for part in parts if not part.does_nothing]
+    if draft.resumed:
+        yield from _complete(draft, busy)
+        return
+    if busy:
         for part in busy:
             rules.assign(facts, part.assignments)
         yield from _process(
@@ -43,11 +46,7 @@ def take(draft: Draft, parts: Sequence[Rules], objections: list[Violation] | Non
         yield from _validate(draft, busy, violations)
     draft.found_valid()
     if busy:
-        processors = [p for part in busy for p in part.processors if not p.before_validation]
-        if processors and draft.context.dry_run:
-            raise DryRunEnds
-        yield from _process(draft, processors)
-        draft.effects += (effect for part in busy for effect in part.effects)
+        yield from _complete(draft, busy)
 
 
 def mirror(draft: Draft) -> None:
@@ -96,18 +95,42 @@ def _validate(draft: Draft, parts: Sequence[Rules], violations: list[Violation])
         raise invalid(draft, list(dict.fromkeys(violations)), troubles)
 
 
-def _process(draft: Draft, processors: Sequence[Processor]) -> Steps[None]:
+def _complete(draft: Draft, parts: Sequence[Rules]) -> Steps[None]:
+    """All that follows the validation."""
+    processors = [p for part in parts for p in part.processors if not p.before_validation]
+    if processors and draft.context.dry_run:
+        raise DryRunEnds
+    start = 0
+    if task := draft.resumed:
+        start, draft.timers, draft.shared = _place_of(task, processors), task.timers, task.shared
+    try:
+        yield from _process(draft, processors, start)
+    except CallFailed as failed:
+        raise ProcessorFailed(failed.failure.code, failed.failure.message) from None
+    draft.effects += (effect for part in parts for effect in part.effects)
+
+
+def _place_of(task: OpenTask, processors: Sequence[Processor]) -> int:
+    """The definition may have changed while the entity waited."""
+    places = [index for index, one in enumerate(processors) if one.name == task.processor]
+    if not places:
+        problem = f"the step no longer has the processor {quote(task.processor)} that it waited for"
+        raise Refused(Code.WORKFLOW_FAILED, problem)
+    return task.index if task.index in places else places[0]
+
+
+def _process(draft: Draft, processors: Sequence[Processor], start: int = 0) -> Steps[None]:
     if processors:
-        names = ", ".join(quote(processor.name) for processor in processors)
+        names = ", ".join(quote(processor.name) for processor in processors[start:])
         draft.note(EventType.PAUSE_FOR_PROCESSING, f"Paused for processors: {names}")
-    for processor in processors:
+    for index, processor in enumerate(processors[start:], start):
         if processor.type == SCHEDULED:
             _arm(draft, processor.config.transition or "", processor.config.delay_ms or 0)
-            answer = Answer()
-        elif processor.type in BUILT_IN:
-            answer = yield from built_in.process(draft, processor)
+            answer, draft.resumed = Answer(), None
+        elif processor.is_detached or draft.resumed:
+            answer = yield from detaching.answer_of(draft, processor, index)
         else:
-            answer = yield from draft.call(processor.callee)
+            answer = yield from built_in.process(draft, processor)
         _take_answer(draft, processor, answer)
 
 

@@ -33,6 +33,8 @@ _PATH_SCHEMAS = {
     "modelVersion": {"type": "integer", "minimum": 0, "maximum": 2**31 - 1},
     "format": {"type": "string", "enum": ["JSON", "XML"]},
     "jobId": _UUID,
+    "taskId": _UUID,
+    "workId": _UUID,
     "messageId": _UUID,
     "converter": {"type": "string", "enum": ["SAMPLE_DATA", *CONVERTERS]},
     "changeLevel": {"type": "string", "enum": list(ChangeLevel)},

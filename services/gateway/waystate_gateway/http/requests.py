@@ -15,6 +15,7 @@ from waystate.workflow import document, times
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code, Refused, quote
 from waystate_gateway.backend import Backend
+from waystate_gateway.limits import Admission
 
 _T = TypeVar("_T")
 
@@ -23,6 +24,16 @@ _DIGITS = re.compile(r"[0-9]{1,18}")
 
 def caller(request: Request) -> Caller:
     found: Caller = request.scope["caller"]
+    return found
+
+
+def admin(request: Request) -> Caller:
+    caller(request).require(ids.ROLE_ADMIN)
+    return caller(request)
+
+
+def admission(request: Request) -> Admission:
+    found: Admission = request.scope["admission"]
     return found
 
 
@@ -45,8 +56,9 @@ def header(request: Request, name: bytes) -> str | None:
 
 async def body(request: Request) -> bytes:
     """A body that says it is too large is refused unread."""
-    if int(header(request, b"content-length") or 0) > document.MAX_BYTES:
+    if (declared := int(header(request, b"content-length") or 0)) > document.MAX_BYTES:
         raise document.too_large("the body")
+    admission(request).hold_body(declared)
     chunks, size, more = [], 0, True
     while more:
         message = await request.receive()
@@ -56,6 +68,8 @@ async def body(request: Request) -> bytes:
         size, more = size + len(chunks[-1]), message["more_body"]
         if size > document.MAX_BYTES:
             raise document.too_large("the body")
+        if not declared:
+            admission(request).hold_body(size)
     return b"".join(chunks)
 
 

@@ -23,6 +23,7 @@ STATUS = {
     Code.NOT_FOUND: 404,
     Code.SEARCH_JOB_NOT_FOUND: 404,
     Code.MODEL_NOT_FOUND: 404,
+    Code.TASK_NOT_FOUND: 404,
     Code.WORKFLOW_NOT_FOUND: 404,
     Code.ENTITY_NOT_FOUND: 404,
     Code.TRANSITION_NOT_FOUND: 404,
@@ -43,6 +44,7 @@ STATUS = {
     Code.UNSUPPORTED_MEDIA_TYPE: 415,
     Code.INVALID_UNIQUE_KEY: 422,
     Code.PRECONDITION_REQUIRED: 428,
+    Code.TOO_MANY_REQUESTS: 429,
     Code.SERVER_ERROR: 500,
     Code.NO_COMPUTE_MEMBER_FOR_TAG: 503,
     Code.COMPUTE_MEMBER_DISCONNECTED: 503,
@@ -50,7 +52,8 @@ STATUS = {
     Code.COMMAND_TIMEOUT: 504,
 }
 
-HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+_SOON = {"Retry-After": "1"}
+HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: _SOON, 503: _SOON}
 
 encode = document.dumps
 

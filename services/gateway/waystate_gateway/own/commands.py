@@ -3,14 +3,17 @@
 from collections.abc import AsyncIterator
 from typing import Any
 
+from msgspec import Raw, Struct
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from waystate.messages import ids
-from waystate.messages.commands import Inspect
+from waystate.messages.commands import AnswerTask, Inspect, TaskError
 from waystate.messages.events import event_of
 from waystate.messages.reading import read_command
 from waystate.messages.replies import Offered
+from waystate.workflow import document
+from waystate.workflow.calls import NO_DATA
 from waystate_gateway.backend import Backend
 from waystate_gateway.cyoda import operations
 from waystate_gateway.http import requests
@@ -35,6 +38,28 @@ async def send_command(backend: Backend, request: Request) -> Response:
     fallback_id = requests.idempotency_key(request) or ids.new_id()
     command = read_command(await requests.body(request), fallback_id)
     return json_response(await backend.execute(requests.caller(request), command, command.id))
+
+
+class _Result(Struct, forbid_unknown_fields=True):
+    data: Raw = NO_DATA
+    writes: Raw = NO_DATA
+    error: TaskError | None = None
+
+
+@routes.add(
+    "POST",
+    "/waystate/tasks/{taskId}",
+    parameters=[IDEMPOTENCY_KEY],
+    example={"data": {"amount": 12, "approved": True}},
+    returns=dict[str, Any],
+)
+async def answer_task(backend: Backend, request: Request) -> Response:
+    """Give the result of an asyncResult processor: the entity's new data, or an error"""
+    task_id = ids.uuid_from(request.path_params["taskId"], "the task id")
+    result = await requests.body_as(request, _Result)
+    data = NO_DATA if result.data == NO_DATA else document.read_object(result.data, "data")
+    command = AnswerTask(task_id=task_id, data=data, writes=result.writes, error=result.error)
+    return json_response(await requests.execute(backend, request, command))
 
 
 @routes.add("GET", "/waystate/entities/{entityId}/transitions", returns=list[Offered])

@@ -51,6 +51,7 @@ async def stream_events(backend: Backend, request: Request) -> Response:
         transition=query.get("transition"),
         effect=query.get("effect"),
     )
+    requests.admission(request).subscribe()
     return StreamingResponse(
         _events(backend, requests.caller(request).tenant, wanted, position),
         headers={"Cache-Control": "no-cache"},

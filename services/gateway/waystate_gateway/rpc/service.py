@@ -4,7 +4,7 @@ Cyoda's clients disagree on which method takes which type, so we do not insist.
 """
 
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, closing
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,14 @@ import grpc
 import msgspec
 
 from waystate.messages import ids
+from waystate.telemetry import tracing
 from waystate.worker.admission import admit
 from waystate.worker.envelope import METHODS, CloudEvent, payload_of, wrap
 from waystate.worker.protocol import UNREADABLE
 from waystate.workflow.errors import Code, quote
 from waystate_gateway.backend import Backend
 from waystate_gateway.failures import cyoda_code, failure_of
+from waystate_gateway.limits import Admission
 from waystate_gateway.rpc import reads, writes
 from waystate_gateway.rpc.handlers import Call, Fields
 
@@ -63,12 +65,20 @@ class EntityService:
             return wrap(operation.response, {"id": event.id, "success": True} | fields | echoed)
 
         try:
-            key = dict(context.invocation_metadata()).get("idempotency-key")
+            metadata = dict(context.invocation_metadata())
+            key = metadata.get("idempotency-key")
             call = Call(
                 self._backend, caller, key and ids.name_from(key, "idempotency-key"), method
             )
-            async for fields in operation.handler(call, body):
-                yield response(fields)
+            with closing(Admission(self._backend.limits, caller.tenant)) as admission:
+                admission.hold_body(event.ByteSize())
+                results = operation.handler(call, body)
+                # Up to the first result only, as a span cannot be held across a yield.
+                with tracing.span(event.type, "SERVER", metadata.get(tracing.HEADER)):
+                    fields = await anext(results, None)
+                while fields is not None:
+                    yield response(fields)
+                    fields = await anext(results, None)
         except Exception as error:
             failure, _ = failure_of(error, event.type)
             if failure.code is Code.FORBIDDEN:

@@ -29,16 +29,10 @@ async def find(backend: Backend, request: Request) -> Entity:
     raise Refused(Code.ENTITY_NOT_FOUND, f"the flow {quote(flow.key)} has no instance {quote(key)}")
 
 
-async def load(backend: Backend, tenant: str, entity_id: str) -> Entity | None:
-    name = format.entity_stream(tenant, entity_id)
-    stream = (await backend.log.snapshot([], [name])).streams.get(name)
-    return stream.entity if stream else None
-
-
 async def with_children(backend: Backend, entity: Entity) -> list[Entity]:
     """The instance, the subflow that it waits for, and so on."""
     chain = [entity]
-    while chain[-1].child and (child := await load(backend, entity.tenant, chain[-1].child)):
+    while chain[-1].child and (child := await backend.log.entity(entity.tenant, chain[-1].child)):
         chain.append(child)
     return chain
 

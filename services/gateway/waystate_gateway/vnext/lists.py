@@ -109,7 +109,7 @@ async def _item(backend: Backend, request: Request, entity: Entity) -> dict[str,
     extensions = await showing.extensions_of(backend, request, entity, in_a_list=True)
     if not request.scope["path"].endswith("/functions/data"):
         if entity.status != "A":  # the views have neither its error nor its child
-            entity = await instances.load(backend, entity.tenant, entity.id) or entity
+            entity = await backend.log.entity(entity.tenant, entity.id) or entity
         return showing.body_of(
             entity, extensions, (await instances.with_children(backend, entity))[-1]
         )

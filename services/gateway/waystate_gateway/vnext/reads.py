@@ -61,6 +61,7 @@ async def get_instance_state(backend: Backend, request: Request) -> Response:
     give_up_at = time.monotonic() + min(int(asked[1]) if asked else 0, _LONGEST_WAIT_S)
     chain = await instances.with_children(backend, await instances.find(backend, request))
     while requests.knows(request, _etag(chain)) and (left := give_up_at - time.monotonic()) > 0:
+        requests.admission(request).subscribe()
         async with backend.watcher.watching([entity.id for entity in chain]) as changed:
             chain = await instances.with_children(backend, await instances.find(backend, request))
             if backend.stopping.is_set() or not requests.knows(request, _etag(chain)):

@@ -18,7 +18,6 @@ from waystate_gateway.backend import Backend
 from waystate_gateway.http import requests
 from waystate_gateway.http.responses import json_response
 from waystate_gateway.http.routes import IF_MATCH, Parameter
-from waystate_gateway.vnext import instances
 from waystate_gateway.vnext.routing import FLOW, INSTANCE, Flow, id_and_key, new_routes
 
 routes = new_routes(writes=True)
@@ -148,9 +147,7 @@ async def _answer(backend: Backend, flow: Flow, reply: Reply, is_sync: bool) -> 
     if not is_sync:
         return json_response(content)
     data, etag = reply.data, reply.transaction_id
-    if data == NO_DATA and (
-        now := await instances.load(backend, flow.tenant, reply.entity_id or "")
-    ):
+    if data == NO_DATA and (now := await backend.log.entity(flow.tenant, reply.entity_id or "")):
         data, etag = now.data, now.transaction_id  # the reply is a repeated request's
     content |= {"key": reply.key, "attributes": data, "eTag": etag, "entityEtag": etag}
     content["extensions"] = {}

@@ -7,22 +7,33 @@ that partition and the rosters from their ends, outside any consumer group.
 import asyncio
 import logging
 import random
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from itertools import count, groupby
+from typing import Any
 
 import msgspec
 from aiokafka import AIOKafkaConsumer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 from faststream.kafka import KafkaBroker, TopicPartition
+from faststream.kafka.security import parse_security
 
 from waystate.background import Tasks, running
 from waystate.bus import Mailbox, Submit
+from waystate.bus.kafka.dead_letters import DeadLetters, ListDeadLetter
 from waystate.bus.kafka.intake import TICKET_HEADER, Intake
 from waystate.bus.kafka.polling import consumer_of, poll
+from waystate.bus.kafka.security import security_of
 from waystate.bus.kafka.sender import BATCH_BYTES, Message, NotSent, Sender, TooLarge
-from waystate.bus.kafka.topics import MAX_MESSAGE_BYTES, Topics, create_missing
+from waystate.bus.kafka.settings import KafkaSettings
+from waystate.bus.kafka.topics import (
+    MAIL_PARTITIONS,
+    MAX_MESSAGE_BYTES,
+    Topics,
+    create_missing,
+    partitions_of,
+)
 from waystate.log.database import Unavailable
 from waystate.messages import commands
 from waystate.messages.ids import new_id
@@ -39,17 +50,27 @@ _mail: msgspec.json.Decoder[Mail] = msgspec.json.Decoder(Mail)
 
 
 class KafkaBus(Mailbox):
-    def __init__(self, broker: KafkaBroker, servers: str, topics: Topics, partitions: int) -> None:
+    def __init__(
+        self,
+        broker: KafkaBroker,
+        admin: AIOKafkaAdminClient,
+        access: Mapping[str, Any],
+        topics: Topics,
+        partitions: int,
+        list_dead_letter: ListDeadLetter,
+    ) -> None:
         super().__init__()
         self.topics = topics
         self._broker = broker
-        self._partitions = partitions
-        self._partition = random.randrange(partitions)
+        self._admin = admin
+        self._list_dead_letter = list_dead_letter
+        self._partitions = min(partitions, MAIL_PARTITIONS)  # older processes know of no more
+        self._partition = random.randrange(self._partitions)
         self.address = f"{self._partition}:{new_id()}"
-        self._sender = Sender(servers)
-        self._postman = Sender(servers, best_effort=True)
+        self._sender = Sender(access)
+        self._postman = Sender(access, best_effort=True)
         # Apart from the others, so that a reply topic that is missing or refused harms nobody.
-        self._replier = Sender(servers, best_effort=True)
+        self._replier = Sender(access, best_effort=True)
         self._tickets = count()
         self._awaited: dict[str, asyncio.Future[Reply]] = {}
         self._posting = Tasks()
@@ -60,7 +81,7 @@ class KafkaBus(Mailbox):
 
     async def _ask(self, command: commands.Command) -> Reply:
         ticket = str(next(self._tickets))
-        key = getattr(command, "entity_id", None) or commands.business_key(command) or command.id
+        key = commands.routing_key(command)
         header = (TICKET_HEADER, f"{self.address}/{ticket}".encode())
         message = Message(key.encode(), commands.encode(command), headers=(header,))
         reply = self._awaited[ticket] = asyncio.Future[Reply]()
@@ -79,9 +100,17 @@ class KafkaBus(Mailbox):
         finally:
             del self._awaited[ticket]
 
-    def delivering_to(self, submit: Submit) -> AbstractAsyncContextManager[None]:
-        intake = Intake(self.topics, submit, self._sender, self._replier, self.post)
-        return intake.consuming(self._broker)
+    def delivering_to(self, submit: Submit, drain_s: float) -> AbstractAsyncContextManager[None]:
+        letters = DeadLetters(self._sender, self.topics.dead_letters, self._list_dead_letter)
+        intake = Intake(self.topics, submit, letters, self._replier, self.post)
+        return intake.consuming(self._broker, drain_s)
+
+    async def check(self) -> None:
+        try:
+            async with asyncio.timeout(2):
+                await self._admin.describe_cluster()
+        except (KafkaError, TimeoutError):
+            raise Refused(Code.UNAVAILABLE, "Kafka is unavailable") from None
 
     async def publish_events(self, events: Sequence[tuple[str, bytes]]) -> None:
         messages = (Message(key.encode(), event, headers=_CLOUD_EVENT) for key, event in events)
@@ -153,34 +182,42 @@ class KafkaBus(Mailbox):
 
 
 @asynccontextmanager
-async def open_kafka(servers: str, prefix: str) -> AsyncIterator[KafkaBus]:
-    topics = Topics.under(prefix)
+async def open_kafka(
+    settings: KafkaSettings, list_dead_letter: ListDeadLetter
+) -> AsyncIterator[KafkaBus]:
+    topics, servers, security = (
+        Topics.under(settings.prefix),
+        settings.servers,
+        security_of(settings),
+    )
+    access = {"bootstrap_servers": servers.split(","), **parse_security(security)}
     async with AsyncExitStack() as stack:
-        admin = AIOKafkaAdminClient(bootstrap_servers=servers.split(","), client_id="waystate")
+        admin = AIOKafkaAdminClient(client_id="waystate", **access)
         stack.push_async_callback(admin.close)
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT_S):
                 await admin.start()
-        except (KafkaError, TimeoutError, ValueError, OverflowError):
-            raise CannotStart(f"cannot reach Kafka at {servers}") from None
+        except (KafkaError, TimeoutError, ValueError, OverflowError) as error:
+            cause = f": {error}; check its SASL and TLS settings" if security else ""
+            raise CannotStart(f"cannot reach Kafka at {servers}{cause}") from None
         # Producing is the senders' job, as FastStream cannot replace a producer that has wedged.
         broker = KafkaBroker(
-            servers.split(","), client_id="waystate", consumer_only=True, logger=None
+            servers.split(","),
+            client_id="waystate",
+            security=security,
+            metadata_max_age_ms=3000,  # or commands on a new partition would wait five minutes
+            consumer_only=True,
+            logger=None,
         )
         await stack.enter_async_context(broker)
         try:
             async with asyncio.timeout(30):
-                await create_missing(admin, topics)
-                bus = KafkaBus(broker, servers, topics, await _partitions_of(admin, topics.mail))
+                await create_missing(
+                    admin, topics, settings.partitions, settings.replication_factor
+                )
+                partitions = await partitions_of(admin, topics.mail)
+                bus = KafkaBus(broker, admin, access, topics, partitions, list_dead_letter)
                 await stack.enter_async_context(bus.receiving())
         except (KafkaError, TimeoutError) as error:
             raise CannotStart(f"cannot set up the topics at {servers}: {error!r}") from None
         yield bus
-
-
-async def _partitions_of(admin: AIOKafkaAdminClient, topic: str) -> int:
-    while True:  # a new topic takes a moment to show
-        [described] = await admin.describe_topics([topic])
-        if described["partitions"]:
-            return len(described["partitions"])
-        await asyncio.sleep(0.1)

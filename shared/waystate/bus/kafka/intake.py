@@ -1,18 +1,18 @@
 """The engine's end of the commands topic: commands in, replies and dead letters out."""
 
 import asyncio
-import base64
 import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from typing import Any
 
 import msgspec
 from aiokafka import AIOKafkaConsumer, ConsumerRecord
 from faststream.kafka import KafkaBroker
+from msgspec.structs import replace
 
 from waystate.background import Tasks, running
 from waystate.bus import InFlight, Submit
+from waystate.bus.kafka.dead_letters import DeadLetters
 from waystate.bus.kafka.offsets import Offsets
 from waystate.bus.kafka.polling import consumer_of, poll
 from waystate.bus.kafka.sender import Message, NotSent, Sender
@@ -20,14 +20,11 @@ from waystate.bus.kafka.topics import CORRELATION_HEADER, Topics
 from waystate.messages.mail import Mail, Replied
 from waystate.messages.reading import read_command, return_address
 from waystate.messages.replies import Reply
-from waystate.workflow import times
+from waystate.telemetry import metrics, tracing
 from waystate.workflow.errors import Code, Failure, Refused
 
 # A gateway's own return address: its mailbox, a slash, and its ticket for the request.
 TICKET_HEADER = "waystate-ticket"
-
-# Escaped, this much still fits in a message under Kafka's default limit.
-_DEAD_LETTER_BYTES = 128 * 1024
 
 logger = logging.getLogger("waystate")
 
@@ -37,13 +34,13 @@ class Intake:
         self,
         topics: Topics,
         submit: Submit,
-        sender: Sender,
+        dead_letters: DeadLetters,
         replier: Sender,
         post: Callable[[str, Mail], None],
     ) -> None:
         self._topics = topics
         self._submit = submit
-        self._sender = sender
+        self._dead_letters = dead_letters
         self._replier = replier
         self._post = post
         self._offsets = Offsets()
@@ -51,7 +48,7 @@ class Intake:
         self._tasks = Tasks()
 
     @asynccontextmanager
-    async def consuming(self, broker: KafkaBroker) -> AsyncIterator[None]:
+    async def consuming(self, broker: KafkaBroker, drain_s: float) -> AsyncIterator[None]:
         async with consumer_of(
             broker,
             self._topics.commands,
@@ -64,11 +61,12 @@ class Intake:
             max_poll_interval_ms=2**31 - 1,
         ) as consumer:
             self._offsets.consumer = consumer
+            metrics.commands_lag.set_function(self._offsets.lag)
             try:
                 async with running(self._consume(consumer), self._offsets.keep_committing()):
                     yield
             finally:
-                await self._tasks.stop(grace_s=5)
+                await self._tasks.stop(grace_s=drain_s)
                 await self._offsets.commit()
 
     async def _consume(self, consumer: AIOKafkaConsumer) -> None:
@@ -83,7 +81,7 @@ class Intake:
     async def _handle(self, record: ConsumerRecord, finished: Callable[[], None]) -> None:
         reply, reply_to = await self._execute(record)
         if reply.error and reply.error.code is Code.SERVER_ERROR:
-            await self._dead_letter(record, reply.error)
+            await self._dead_letters.add(record, reply.error)
         for name, ticket in record.headers:
             if name == TICKET_HEADER and ticket:
                 address, _, number = ticket[:200].decode(errors="replace").partition("/")
@@ -105,8 +103,12 @@ class Intake:
             failure = Failure.of(Code.BAD_REQUEST, f"the message cannot be read: {error!r}")
         else:
             delivery = f"{record.partition}:{record.offset}:{record.timestamp}"
-            return await self._submit(command, delivery), command.reply_to
-        await self._dead_letter(record, failure)
+            headers = dict(record.headers)
+            if traceparent := headers.get(tracing.HEADER):
+                command = replace(command, traceparent=traceparent[:512].decode(errors="replace"))
+            reply = await self._submit(command, delivery, TICKET_HEADER not in headers)
+            return reply, command.reply_to
+        await self._dead_letters.add(record, failure)
         address = return_address(record.value or b"")
         return Reply.refusing(address.id, failure), address.reply_to
 
@@ -122,32 +124,3 @@ class Intake:
             await self._replier.send(topic, [message])
         except (NotSent, Refused) as error:
             logger.warning("the reply to %r was not sent: %s", reply.command_id, error)
-
-    async def _dead_letter(self, record: ConsumerRecord, failure: Failure) -> None:
-        place = f"{record.topic}[{record.partition}] at {record.offset}"
-        logger.warning("dead letter from %s: %r", place, failure.message)
-        letter = msgspec.json.encode(_letter(record, failure))
-        while True:
-            try:
-                return await self._sender.send(self._topics.dead_letters, [Message(None, letter)])
-            except NotSent as error:
-                logger.warning("the dead letter from %s waits: %s", place, error)
-                await asyncio.sleep(1)
-
-
-def _letter(record: ConsumerRecord, failure: Failure) -> dict[str, Any]:
-    value = record.value or b""
-    letter = {
-        "code": failure.code,
-        "reason": failure.message,
-        "time": times.to_text(times.now()),
-        "topic": record.topic,
-        "partition": record.partition,
-        "offset": record.offset,
-        "key": record.key and record.key[:1024].decode(errors="replace"),
-        "truncated": len(value) > _DEAD_LETTER_BYTES,
-    }
-    try:
-        return letter | {"value": value[:_DEAD_LETTER_BYTES].decode()}
-    except UnicodeDecodeError:
-        return letter | {"valueBase64": base64.b64encode(value[:_DEAD_LETTER_BYTES]).decode()}

@@ -8,6 +8,8 @@ from functools import partial
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, ConsumerRecord, TopicPartition
 from aiokafka.errors import IllegalStateError, KafkaError
 
+from waystate.crash_points import CrashPoint
+
 logger = logging.getLogger("waystate")
 
 
@@ -41,6 +43,7 @@ class Offsets(ConsumerRebalanceListener):  # type: ignore[misc]
         offsets = {key: partition.safe for key, partition in moved.items()}
         if not offsets or self.consumer is None:
             return
+        CrashPoint.BEFORE_OFFSET.reached()
         try:
             async with asyncio.timeout(3):
                 await self.consumer.commit(offsets)
@@ -50,6 +53,13 @@ class Offsets(ConsumerRebalanceListener):  # type: ignore[misc]
             return
         for key, partition in moved.items():
             partition.committed = offsets[key]
+
+    def lag(self) -> int:
+        consumer, held = self.consumer, self._partitions
+        ours = held.keys() & consumer.assignment() if consumer else ()
+        return sum(
+            max(0, (consumer.highwater(key) or 0) - held[key].safe) for key in ours if consumer
+        )
 
     async def keep_committing(self) -> None:
         while True:

@@ -1,7 +1,7 @@
 """Producing, with a deadline."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -36,16 +36,17 @@ class Sender:
     """An idempotent aiokafka producer retries for ever and can wedge, so one that fails is
     replaced. A `best_effort` one gives up by itself, and is kept."""
 
-    def __init__(self, servers: str, *, best_effort: bool = False) -> None:
+    def __init__(self, access: Mapping[str, Any], *, best_effort: bool = False) -> None:
         self._best_effort = best_effort
         self._options: dict[str, Any] = {
-            "bootstrap_servers": servers.split(","),
             "client_id": "waystate",
             "acks": "all",
             "enable_idempotence": not best_effort,
             "max_request_size": MAX_MESSAGE_BYTES,
             "max_batch_size": BATCH_BYTES,
             "request_timeout_ms": 10_000,
+            "metadata_max_age_ms": 30_000,  # so that new partitions come into use
+            **access,
         }
         self._producer: AIOKafkaProducer | None = None
         self._starting = asyncio.Lock()

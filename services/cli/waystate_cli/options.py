@@ -1,0 +1,40 @@
+"""Options that several commands share. Each option has a variable."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from waystate_cli.process import LogFormat
+from waystate_cli.settings import seconds
+
+
+def option(name: str, text: str, *aliases: str, **details: Any) -> Any:
+    variable = "WAYSTATE_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", help=text, envvar=[variable, *aliases], **details)
+
+
+def duration(name: str, text: str, *aliases: str) -> Any:
+    def parse(given: object) -> float:
+        try:
+            return seconds(str(given))
+        except ValueError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return option(name, text, *aliases, parser=parse, metavar="SECONDS")
+
+
+Data = Annotated[Path, option("data", "The folder for SQLite's files.")]
+DatabaseUrl = Annotated[
+    str | None, option("database", "PostgreSQL, in place of SQLite.", metavar="URL")
+]
+Logs = Annotated[LogFormat, option("log-format", "json writes one object on each line.")]
+OtlpEndpoint = Annotated[
+    str | None,
+    option(
+        "otlp-endpoint",
+        "Sends traces to this OTLP/HTTP collector.",
+        "OTEL_EXPORTER_OTLP_ENDPOINT",
+        metavar="URL",
+    ),
+]

@@ -1,0 +1,90 @@
+"""Compares the views, as they stand at one instant, with a fresh replay of the log up to there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from waystate.log.database import LOG_TABLE, Database, Row, Session
+from waystate.log.event_log import EventLog
+from waystate_projector import tables
+from waystate_projector.projection import Projection
+from waystate_projector.rebuilding import Progress, project
+
+_MOST_SHOWN = 100
+_REST_OF_AN_ENTITY = tables.COLUMNS.removeprefix("tenant, id, ") + ", searchable"
+# What each table's rows are called, and their columns besides the key.
+_COMPARED = {
+    tables.LIVE: ("entity", _REST_OF_AN_ENTITY),
+    tables.GONE: ("deleted entity", _REST_OF_AN_ENTITY),
+    "waystate_models": ("model", "state, updated"),
+    "waystate_indexes": ("index", "path"),
+    "waystate_index_keys": ("index key", "1"),
+}
+
+
+@dataclass(slots=True)
+class Verdict:
+    position: int
+    entities: int = 0
+    count: int = 0
+    differences: list[str] = field(default_factory=list)  # the first few
+
+    def add(self, difference: str) -> None:
+        self.count += 1
+        if self.count <= _MOST_SHOWN:
+            self.differences.append(difference)
+
+
+async def verify(log: EventLog, views: Database, scratch: Database, progress: Progress) -> Verdict:
+    await scratch.write(partial(tables.create_projected, dialect=scratch.dialect))
+    projection = await scratch.read(partial(Projection, scratch.dialect))
+    with views.own_transaction(writing=False) as live:
+        verdict = Verdict(tables.position(live))
+        await project(log, scratch, projection, verdict.position, progress)
+        if projection.position < verdict.position:
+            verdict.add(f"the views are at {verdict.position}, past the end of the log")
+        with scratch.own_transaction(writing=False) as fresh:
+            verdict.entities = fresh.execute(f"SELECT count(*) FROM {tables.LIVE}")[0][0]
+            for difference in _differences(live, fresh):
+                verdict.add(difference)
+    with log.database.own_transaction(writing=False) as session:
+        for (stream,) in session.stream(
+            f"SELECT originator_id FROM {LOG_TABLE} GROUP BY originator_id"
+            " HAVING count(*) <> max(originator_version)"
+        ):
+            verdict.add(f"the log's stream {stream!r} lacks a record")
+    return verdict
+
+
+def _differences(live: Session, fresh: Session) -> Iterator[str]:
+    building = "SELECT number FROM waystate_indexes WHERE built_to IS NOT NULL"
+    unbuilt = ", ".join(str(number) for (number,) in live.execute(building)) or "0"
+    for table, (what, rest) in _COMPARED.items():
+        key = tables.PROJECTED[table]
+        where = f"WHERE number NOT IN ({unbuilt})" if table == "waystate_index_keys" else ""
+        sql, width = f"SELECT {key}, {rest} FROM {table} {where} ORDER BY {key}", key.count(",") + 1
+        for found, wanted in _paired(live.stream(sql), fresh.stream(sql), width):
+            if found != wanted:
+                name = f"the {what} {' '.join(map(repr, (found or wanted or ())[:width]))}"
+                if found and wanted:
+                    values = zip(rest.split(", "), found[width:], wanted[width:], strict=True)
+                    yield f"{name} differs in {', '.join(c for c, a, b in values if a != b)}"
+                else:
+                    yield f"{name} is {'not in the log' if found else 'missing from the views'}"
+
+
+def _paired(
+    left: Iterator[Row], right: Iterator[Row], width: int
+) -> Iterator[tuple[Row | None, Row | None]]:
+    """Both are in the order of their first `width` columns."""
+    one, other = next(left, None), next(right, None)
+    while one or other:
+        if one and other and one[:width] == other[:width]:
+            yield one, other
+            one, other = next(left, None), next(right, None)
+        elif one and (other is None or one[:width] < other[:width]):
+            yield one, None
+            one = next(left, None)
+        else:
+            yield None, other
+            other = next(right, None)

@@ -1,0 +1,92 @@
+"""The list of work that failed with nobody there to be told: for an operator to retry or drop."""
+
+from enum import StrEnum
+
+import msgspec
+from msgspec import Struct
+
+from waystate.log.database import Dialect, Session, Statement
+from waystate.workflow.derived_ids import hashed_id
+from waystate.workflow.entity import Entity
+from waystate.workflow.errors import Failure
+
+_LIST = """INSERT INTO waystate_failed_work VALUES {rows} ON CONFLICT (tenant, id)
+    DO UPDATE SET time = excluded.time, body = excluded.body"""
+_CLEAR = """DELETE FROM waystate_failed_work
+    WHERE (tenant, id) IN (SELECT * FROM (VALUES {rows}) AS gone)"""
+
+
+class Kind(StrEnum):
+    FAULT = "fault"
+    TIMER = "timer"
+    DEAD_LETTER = "deadLetter"
+
+
+class FailedWork(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    id: str
+    tenant: str
+    kind: Kind
+    time: int
+    error: Failure
+    entity_id: str | None = None
+    transition: str | None = None
+    due: int | None = None  # of a timer
+    next_try: int | None = None  # of a timer that is still being tried
+    place: str | None = None  # of a dead letter: where its topic has it
+
+
+def fault_id(entity: Entity) -> str:
+    return hashed_id(entity.tenant, entity.id)
+
+
+def of_fault(entity: Entity) -> FailedWork:
+    assert entity.pending is not None and entity.pending.error is not None
+    return FailedWork(
+        id=fault_id(entity),
+        tenant=entity.tenant,
+        kind=Kind.FAULT,
+        time=entity.updated,
+        error=entity.pending.error,
+        entity_id=entity.id,
+        transition=entity.pending.transition,
+    )
+
+
+def listed(work: FailedWork, message: bytes = b"") -> Statement:
+    body = msgspec.json.encode(work)
+    return _LIST, (work.tenant, work.id, work.kind.value, work.time, body, message)
+
+
+def cleared(tenant: str, work_id: str) -> Statement:
+    return _CLEAR, (tenant, work_id)
+
+
+def page(
+    session: Session, tenant: str, kinds: list[Kind], before: tuple[int, str], most: int
+) -> list[FailedWork]:
+    """Newest first, from before that time and id."""
+    rows = session.execute(
+        "SELECT body FROM waystate_failed_work WHERE tenant = ? AND (time, id) < (?, ?)"
+        f" AND kind IN ({','.join('?' * len(kinds))}) ORDER BY time DESC, id DESC LIMIT ?",
+        (tenant, *before, *(kind.value for kind in kinds), most),
+    )
+    return [msgspec.json.decode(body, type=FailedWork) for (body,) in rows]
+
+
+def find(session: Session, tenant: str, work_id: str) -> tuple[FailedWork, bytes] | None:
+    """With its message, if it is a dead letter."""
+    sql = "SELECT body, message FROM waystate_failed_work WHERE tenant = ? AND id = ?"
+    for body, message in session.execute(sql, (tenant, work_id)):
+        return msgspec.json.decode(body, type=FailedWork), message
+    return None
+
+
+def forget_all_naming(session: Session, dialect: Dialect, tenant: str, text: bytes) -> None:
+    naming = f"{dialect.has_bytes('body')} OR {dialect.has_bytes('message')}"
+    sql = f"DELETE FROM waystate_failed_work WHERE tenant = ? AND ({naming})"
+    session.execute(sql, (tenant, text, text))
+
+
+def counts(session: Session) -> dict[Kind, int]:
+    rows = session.execute("SELECT kind, count(*) FROM waystate_failed_work GROUP BY kind")
+    return dict.fromkeys(Kind, 0) | {Kind(kind): count for kind, count in rows}

@@ -1,0 +1,76 @@
+"""What the installation holds once it has come to rest, read as any user would read it."""
+
+import asyncio
+import json
+import time
+from contextlib import aclosing, suppress
+from dataclasses import dataclass
+from decimal import Decimal
+
+from tests.chaos.clients import History
+from tests.support.api import ok
+from tests.support.processes import waystate
+
+
+@dataclass
+class Evidence:
+    history: History
+    changes: dict  # each entity's, oldest first
+    published: list  # the changes as subscribers got them
+    calls: list
+    verify: tuple  # its exit code and output
+    crashes: list
+
+
+def _data_of(event):
+    return json.loads(event, parse_float=Decimal)["data"]
+
+
+async def come_to_rest(site, history, seconds=90):
+    """If it does not, the checker says what is missing."""
+    last = next((write for write in reversed(history.writes) if write.is_in_sequence), None)
+    give_up_at = time.monotonic() + seconds
+    while time.monotonic() < give_up_at:
+        waiting = await site.api.get("/entity/stats/states/job/1", params={"states": "NEW"})
+        if waiting.status_code == 200 and not any(row["count"] for row in waiting.json()):
+            if not last or (await site.api.entity(last.entity))["data"]["write"] == last.id:
+                return
+        await asyncio.sleep(0.3)
+
+
+async def gather(installation, history):
+    site, changes = installation.site, {}
+    entities = {write.entity for write in history.writes if write.reply}
+    for model in ("counter", "job"):
+        listed = ok(await site.api.get(f"/entity/{model}/1", params={"pageSize": 10**9}))
+        entities |= {one["meta"]["id"] for one in listed}
+    for entity in entities:
+        response = await site.api.get(f"/waystate/entities/{entity}/history")
+        lines = response.text.splitlines() if response.status_code == 200 else []
+        changes[entity] = [_data_of(line) for line in reversed(lines)]
+    verified = await waystate("verify", *site.store)
+    logs = [process.log for processes in installation.parts.values() for process in processes]
+    return Evidence(
+        history,
+        changes,
+        await _published(site, changes),
+        [json.loads(line) for line in installation.calls.read_text().splitlines()],
+        (verified.returncode, verified.stdout + verified.stderr),
+        [str(log) for log in logs if "Traceback" in log.read_text()],
+    )
+
+
+async def _published(site, changes):
+    wanted = {(entity, one["version"]) for entity in changes for one in changes[entity]}
+    source = site.kafka.read(site.kafka.events) if site.kafka else site.api.stream_events(None)
+    published = []
+    with suppress(TimeoutError):
+        async with aclosing(source), asyncio.timeout(30) as quiet:
+            async for _, text in source:
+                quiet.reschedule(asyncio.get_running_loop().time() + 30)
+                if (data := _data_of(text))["tenant"] == "default-tenant":
+                    published.append(data)
+                    wanted.discard((data["entityId"], data["version"]))
+                if not wanted:
+                    break
+    return published

@@ -1,0 +1,48 @@
+"""One run: load, faults one after another, rest, and the evidence."""
+
+import asyncio
+import logging
+import time
+from random import Random
+
+from tests.chaos import evidence, faults
+from tests.chaos.clients import Clients
+from tests.support.api import eventually
+
+_RECOVERS_WITHIN_S = 90
+
+
+def drawn(installation, seed, count):
+    """Every kind comes once before any comes again."""
+    random, plan = Random(seed), []
+    while len(plan) < count:
+        menu = faults.menu(installation)
+        plan += random.sample(menu, len(menu))
+    return plan[:count]
+
+
+async def under_faults(installation, seed, plan, report=lambda _text: None):
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+    clients, random = Clients(installation.site, Random(seed)), Random(seed)
+    await clients.prepare()
+    load = asyncio.create_task(clients.run())
+
+    async def some_more_writes():
+        """So that each fault meets load, and none leaves the installation stuck."""
+        enough = clients.acknowledged + 25
+        await eventually(lambda: clients.acknowledged > enough or load.done(), _RECOVERS_WITHIN_S)
+        assert not load.done(), load.result()
+
+    try:
+        await some_more_writes()
+        for number, (name, target) in enumerate(plan, 1):
+            began = time.monotonic()
+            await faults.inject(installation, random, name, target)
+            await some_more_writes()
+            report(f"{number}/{len(plan)} {name} {target}: {time.monotonic() - began:.1f} s")
+        clients.stopping.set()
+        await asyncio.wait_for(load, _RECOVERS_WITHIN_S)
+    finally:
+        load.cancel()
+    await evidence.come_to_rest(installation.site, clients.history)
+    return await evidence.gather(installation, clients.history)

@@ -1,0 +1,102 @@
+"""Short runs, and a planted fault for each check."""
+
+import sqlite3
+from contextlib import closing
+from copy import deepcopy
+
+import pytest
+
+from tests.chaos import evidence as gathering
+from tests.chaos.checker import CHECKS, violations
+from tests.chaos.clients import STRANGER, Write
+from tests.chaos.installation import installed
+from tests.chaos.run import under_faults
+from tests.conftest import missing
+from tests.support.api import ok
+from tests.support.broker import NoBroker
+from waystate.crash_points import CrashPoint
+
+ON_KAFKA = [CrashPoint.BEFORE_OFFSET, CrashPoint.AFTER_RELAY, CrashPoint.BEFORE_RELAY]
+
+
+@pytest.fixture(scope="module")
+async def embedded(tmp_path_factory):
+    plan = [("crash", point) for point in CrashPoint if point not in ON_KAFKA]
+    async with installed("embedded", tmp_path_factory.mktemp("chaos")) as installation:
+        yield installation, await under_faults(installation, 1, [*plan, ("kill", "worker")])
+
+
+async def test_an_embedded_server_keeps_its_promises(embedded):
+    _, evidence = embedded
+    assert violations(evidence) == {}
+    assert any(write.reply and write.tries > 1 for write in evidence.history.writes)
+
+
+@pytest.mark.timeout(300)
+async def test_a_cluster_keeps_its_promises(tmp_path):
+    plan = [("redeliver", "engine"), ("kill", "postgres"), ("cut", "kafka"), ("freeze", "engine")]
+    try:
+        async with installed("cluster", tmp_path) as installation:
+            evidence = await under_faults(installation, 1, [*plan, ("crash", ON_KAFKA[1])])
+    except NoBroker as error:
+        missing(str(error))
+    assert violations(evidence) == {}
+    assert len(evidence.published) > sum(map(len, evidence.changes.values()))
+
+
+def _busy_counter(evidence):
+    return max(evidence.changes.values(), key=len)
+
+
+def _timer_job(evidence):
+    return next(c for c in evidence.changes.values() if c[0]["entity"].get("kind") == "timer")
+
+
+def _out_of_order(evidence):
+    changes = _busy_counter(evidence)
+    evidence.history.writes += [
+        Write(change["entity"]["write"], change["entityId"], 0, is_in_sequence=True)
+        for change in reversed(changes[1:])
+    ]
+
+
+PLANTED = {
+    "no_acknowledged_write_is_lost": lambda e: _busy_counter(e).pop(),
+    "no_write_is_applied_twice": lambda e: _busy_counter(e).append(_busy_counter(e)[1]),
+    "no_refused_write_is_applied": lambda e: setattr(e.history.writes[0], "refusal", "WORKFLOW_FAILED"),
+    "writes_run_in_turn_and_in_order": _out_of_order,
+    "no_read_is_stale": lambda e: setattr(r := max(e.history.reads, key=lambda r: r.count), "count", r.count // 4),
+    "no_definition_is_stale": lambda e: _busy_counter(e)[-1]["entity"].update(revision=0),
+    "versions_have_no_gaps": lambda e: _busy_counter(e).pop(1),
+    "every_change_is_published_in_order": lambda e: e.published.append(e.published.pop(0)),
+    "timers_and_tasks_finish_once": lambda e: _timer_job(e).append(_timer_job(e)[-1]),
+    "a_task_keeps_its_id": lambda e: e.calls.append(e.calls[0] | {"task": "another"}),
+    "data_is_exact": lambda e: _busy_counter(e)[1]["entity"].update(exact=0.1),
+    "tenants_are_apart": lambda e: _busy_counter(e)[1]["entity"].update(write=STRANGER),
+    "views_equal_a_replay": lambda e: setattr(e, "verify", (1, "differs")),
+    "no_part_logs_an_exception": lambda e: e.crashes.append("0-all.log"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_each_check_finds_a_fault_planted_in_the_evidence(embedded, name):
+    evidence = deepcopy(embedded[1])
+    PLANTED[name](evidence)
+    assert name in violations(evidence)
+
+
+async def test_faults_planted_in_the_store_are_found(embedded):
+    installation, evidence = embedded
+    site, first, second = installation.site, *evidence.history.writes[:2]
+    with closing(sqlite3.connect(site.sqlite_file)) as log, log:
+        log.execute("DELETE FROM waystate_receipts")
+        lost = "DELETE FROM waystate_log WHERE originator_id LIKE ? AND originator_version = 1"
+        log.execute(lost, (f"%{first.entity}",))
+    again = {"type": "merge", "entityId": second.entity, "transition": "BUMP"}
+    ok(await site.api.post("/waystate/commands", json=again | {"data": {"write": second.id}}))
+    assert violations(await gathering.gather(installation, evidence.history)).keys() >= {
+        "no_acknowledged_write_is_lost",
+        "no_write_is_applied_twice",
+        "versions_have_no_gaps",
+        "views_equal_a_replay",
+    }

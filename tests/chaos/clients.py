@@ -8,7 +8,7 @@ import asyncio
 import json
 import time
 import uuid
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 from itertools import count
 
@@ -91,7 +91,7 @@ class Clients:
 
     async def run(self):
         work = [self._count] * 6 + [self._start_job] * 2 + [self._read] * 2 + [self._import]
-        async with self._http, asyncio.TaskGroup() as group:
+        async with aclosing(self._http), asyncio.TaskGroup() as group:
             for step in work:
                 group.create_task(self._repeat(step, 2 if step == self._import else 0.2))
             if self._site.kafka:

@@ -32,9 +32,11 @@ async def come_to_rest(site, history, seconds=90):
     give_up_at = time.monotonic() + seconds
     while time.monotonic() < give_up_at:
         waiting = await site.api.get("/entity/stats/states/job/1", params={"states": "NEW"})
-        if waiting.status_code == 200 and not any(row["count"] for row in waiting.json()):
-            if not last or (await site.api.entity(last.entity))["data"]["write"] == last.id:
-                return
+        is_done = waiting.status_code == 200 and not any(row["count"] for row in waiting.json())
+        if is_done and (
+            not last or (await site.api.entity(last.entity))["data"]["write"] == last.id
+        ):
+            return
         await asyncio.sleep(0.3)
 
 

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-first test-second lint chaos bench bench-growth bench-rules bench-instances kafka postgres
+.PHONY: demo test test-first test-second lint chaos bench bench-growth bench-rules bench-instances bench-recovery kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo
@@ -39,6 +39,11 @@ bench-rules: .venv/installed-dev
 
 bench-instances: .venv/installed-dev
 	$(BIN)/python benchmarks/instances.py $(ARGS)
+
+bench-recovery: .venv/installed-dev
+	$(BIN)/python benchmarks/recovery.py $(ARGS)
+	$(BIN)/python benchmarks/overload.py
+	$(BIN)/python -W ignore -m tests.chaos.failover
 
 kafka: .venv/installed-dev
 	@$(BIN)/python -m tests.support.broker

@@ -22,7 +22,7 @@ _SAMPLES = 200
 
 class Orders:
     def __init__(self, client: httpx.Client) -> None:
-        self._client = client
+        self.client = client
         self._ids: list[str] = []
         self._random = random.Random(1)
         workflow = json.loads((_HERE / "order-workflow.json").read_text())
@@ -37,7 +37,7 @@ class Orders:
             numbers = range(start, start + _BATCH)
             orders = [_ORDER | {"reference": f"ORD-{n:09}", "amount": n + 1} for n in numbers]
             self._ids += self._call("POST", "/entity/JSON/order/1", orders).json()[0]["entityIds"]
-            self._call("GET", f"/entity/{self._ids[-1]}")  # lets the views keep up
+            self._call("GET", "/model/")  # lets the views keep up
         for number in self._random.sample(range(count), _RARE) if is_first else ():
             query = f"entityId={self._ids[number]}&transitionName=APPROVE"
             self._call("PUT", f"/platform-api/entity/transition?{query}")
@@ -62,7 +62,7 @@ class Orders:
     def stream_all(self, server: servers.Server) -> float:
         """The server's largest resident set meanwhile, in MB."""
         peak, seen, tail = 0.0, 0, b""
-        with self._client.stream("GET", f"/entity/order/1?pageSize={len(self._ids)}") as response:
+        with self.client.stream("GET", f"/entity/order/1?pageSize={len(self._ids)}") as response:
             for chunk in response.iter_bytes():
                 seen += (tail + chunk).count(b'"ENTITY"')
                 peak, tail = max(peak, server.megabytes() or 0), (tail + chunk)[-7:]
@@ -88,7 +88,7 @@ class Orders:
             raise SystemExit(f"a search by {subject} found {found} orders, not {expected}")
 
     def _call(self, method: str, path: str, body: Any = None) -> httpx.Response:
-        return self._client.request(method, path, json=body).raise_for_status()
+        return self.client.request(method, path, json=body).raise_for_status()
 
 
 def main() -> None:

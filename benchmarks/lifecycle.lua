@@ -3,7 +3,7 @@ require "report"
 
 local order, model
 local created, first, last = {}, 1, 0
-local headers = { ["Content-Type"] = "application/json" }
+local headers = { ["Content-Type"] = "application/json", Authorization = wrk.headers.Authorization }
 
 function init(args)
   model, order = args[1], args[2]

@@ -132,7 +132,7 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
             await start(
                 listeners.serving_http(app(backend, settings.context_path), http, tls, drain_s)
             )
-            stack.callback(backend.stopping.set)
+            stack.callback(backend.stop, drain_s)
         yield server
 
 

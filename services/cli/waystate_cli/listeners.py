@@ -82,7 +82,7 @@ async def serving_http(
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=75,  # longer than clients' own, so that they never write to a closed one
-        timeout_graceful_shutdown=math.ceil(drain_s),
+        timeout_graceful_shutdown=math.ceil(drain_s) + 2,  # requests have been refused by then
     )
     server = _Uvicorn(config)
     serving = asyncio.create_task(server.serve([listening]))

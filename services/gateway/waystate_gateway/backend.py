@@ -1,6 +1,7 @@
 """What the dialects stand on."""
 
 import asyncio
+import math
 import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -38,10 +39,15 @@ class Backend:
     guard: HostGuard | None = None  # with authentication off
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     watcher: Watcher = field(init=False)
+    _waits_until: float = math.inf
     _sent_at: dict[asyncio.Future[Reply], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.watcher = Watcher(self.log, self.stopping)
+
+    def stop(self, drain_s: float) -> None:
+        self._waits_until = time.monotonic() + drain_s
+        self.stopping.set()
 
     async def execute(self, caller: Caller, command: Command, command_id: str | None) -> Reply:
         """Sends the command as the caller's. Returns only a reply that is ok."""
@@ -82,7 +88,7 @@ class Backend:
                 raise
             raise Refused(
                 Code.COMMAND_TIMEOUT,
-                f"no engine answered within {self.command_timeout_s:g} s, and the command may "
+                f"no engine answered in time, and the command may "
                 f"still take effect; send it again under the id {quote(command.id)}",
             ) from None
         finally:
@@ -95,7 +101,8 @@ class Backend:
         """One sweep for all, which is cheaper than a timer for each."""
         while True:
             await asyncio.sleep(0.5)
-            too_early = time.monotonic() - self.command_timeout_s
+            now = time.monotonic()
+            too_early = now if now > self._waits_until else now - self.command_timeout_s
             for awaited, sent_at in self._sent_at.items():
                 if sent_at > too_early:
                     break

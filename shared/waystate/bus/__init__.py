@@ -39,7 +39,7 @@ class Bus(Protocol):
         """Raises Refused if it cannot carry commands just now."""
 
     def post(self, address: str, mail: Mail) -> None:
-        """At most once: whoever waits for an answer also has a timeout."""
+        """It may be lost or come twice: whoever waits for an answer also has a timeout."""
 
     def announce(self, roster: Roster) -> None: ...
 

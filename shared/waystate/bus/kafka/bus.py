@@ -7,6 +7,7 @@ that partition and the rosters from their ends, outside any consumer group.
 import asyncio
 import logging
 import random
+import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from itertools import count, groupby
@@ -19,7 +20,7 @@ from aiokafka.errors import KafkaError
 from faststream.kafka import KafkaBroker, TopicPartition
 from faststream.kafka.security import parse_security
 
-from waystate.background import Tasks, running
+from waystate.background import Tasks, running, warn_now_and_then
 from waystate.bus import Mailbox, Submit
 from waystate.bus.kafka.dead_letters import DeadLetters, ListDeadLetter
 from waystate.bus.kafka.intake import TICKET_HEADER, Intake
@@ -42,6 +43,7 @@ from waystate.messages.replies import Reply
 from waystate.workflow.errors import CannotStart, Code, Refused, quote
 
 _CONNECT_TIMEOUT_S = 10
+_MAIL_WITHIN_S = 30  # outlasts the restart of a broker
 _CLOUD_EVENT = (("content-type", b"application/cloudevents+json"),)
 
 logger = logging.getLogger("waystate")
@@ -128,7 +130,7 @@ class KafkaBus(Mailbox):
         partition = address.partition(":")[0]
         if partition in map(str, range(self._partitions)):
             message = Message(address.encode(), _encode(mail), int(partition))
-            self._posting.spawn(self._send_mail(self.topics.mail, message))
+            self._posting.spawn(self._send_mail(self.topics.mail, message, _MAIL_WITHIN_S))
 
     def announce(self, roster: Roster) -> None:
         self._posting.spawn(self._send_mail(self.topics.rosters, Message(None, _encode(roster), 0)))
@@ -170,11 +172,16 @@ class KafkaBus(Mailbox):
                 logger.error("events wait: %s; raise it to %d", error, MAX_MESSAGE_BYTES)
                 await asyncio.sleep(5)
 
-    async def _send_mail(self, topic: str, message: Message) -> None:
-        try:
-            await self._postman.send(topic, [message])
-        except NotSent as error:
-            logger.warning("%s", error)
+    async def _send_mail(self, topic: str, message: Message, within_s: float = 0) -> None:
+        give_up_at = time.monotonic() + within_s
+        while True:
+            try:
+                return await self._postman.send(topic, [message])
+            except NotSent as error:
+                warn_now_and_then("mail was not sent: %s", error)
+                if isinstance(error, TooLarge) or time.monotonic() > give_up_at:
+                    return
+            await asyncio.sleep(0.5)
 
     def _replied(self, mail: Replied) -> None:
         if (reply := self._awaited.get(mail.ticket)) and not reply.done():

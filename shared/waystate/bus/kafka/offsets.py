@@ -44,12 +44,14 @@ class Offsets(ConsumerRebalanceListener):  # type: ignore[misc]
         if not offsets or self.consumer is None:
             return
         CrashPoint.BEFORE_OFFSET.reached()
+        # Cancelled, it would leave a task of aiokafka's behind, whose error nobody takes.
+        committing = asyncio.create_task(self.consumer.commit(offsets))
+        committing.add_done_callback(lambda done: done.cancelled() or done.exception())
         try:
-            async with asyncio.timeout(3):
-                await self.consumer.commit(offsets)
+            await asyncio.wait_for(asyncio.shield(committing), 3)
         except (KafkaError, IllegalStateError, TimeoutError) as error:
             # Whoever reads these commands again finds their receipts.
-            logger.info("offsets were not committed: %r", error)
+            logger.info("offsets were not committed: %s", type(error).__name__)
             return
         for key, partition in moved.items():
             partition.committed = offsets[key]

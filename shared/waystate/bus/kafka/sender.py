@@ -10,11 +10,14 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError, MessageSizeTooLargeError
 
 from waystate.background import Tasks
+from waystate.bus.kafka import connections
 from waystate.bus.kafka.topics import MAX_MESSAGE_BYTES
 
 BATCH_BYTES = 256 * 1024
 
 _DEADLINE_S = 15
+
+connections.mend()  # here, as all that uses Kafka has a sender
 
 
 class Message(NamedTuple):

@@ -95,7 +95,21 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
         bus = await start(_bus(settings, log))
         catalog, queries = Catalog(log), Queries(log, views)
         limits = Limits(settings.max_requests, settings.max_subscribers)
-        backend = Backend(bus, log, catalog, queries, settings.command_timeout_s, limits, *access)
+        visits, policies = (
+            settings.max_state_visits,
+            {**retrying.BUILT_IN, **dict(settings.retry_policies)},
+        )
+        backend = Backend(
+            bus,
+            log,
+            catalog,
+            queries,
+            settings.command_timeout_s,
+            limits,
+            visits,
+            policies,
+            *access,
+        )
         await start(running(backend.time_out_commands()))
         stack.push_async_callback(queries.snapshots.tasks.stop)
         stack.push_async_callback(backend.watcher.tasks.stop)
@@ -115,10 +129,7 @@ async def assembled(settings: Settings, clock: times.Clock = times.now) -> Async
             router = Router(bus, server._in_process, web, settings.dispatch_wait_s)
             around = Surroundings(log, catalog, router, queries.find)
             server._engine = engine = Engine(
-                around,
-                max_state_visits=settings.max_state_visits,
-                policies={**retrying.BUILT_IN, **dict(settings.retry_policies)},
-                clock=clock,
+                around, max_state_visits=visits, policies=policies, clock=clock
             )
             server.timers = Timers(log.database, engine, clock)
             await start(running(router.run()))

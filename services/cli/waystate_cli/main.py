@@ -1,14 +1,26 @@
 """The command line. Each command imports what it needs, so that the others start quickly."""
 
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from waystate_cli import running_commands, store_commands
+from waystate.workflow.errors import Refused
+from waystate_cli import (
+    definition_commands,
+    entity_commands,
+    running_commands,
+    store_commands,
+    work_commands,
+)
+from waystate_cli.output import exit_code, printable
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
 app.add_typer(running_commands.app)
+app.add_typer(definition_commands.app)
+app.add_typer(entity_commands.app)
+app.add_typer(work_commands.app)
 app.add_typer(store_commands.app)
 
 
@@ -28,4 +40,8 @@ def _waystate(
 
 
 def main() -> None:
-    app(prog_name="waystate")
+    try:
+        app(prog_name="waystate")
+    except Refused as refused:
+        print(f"waystate: {printable(str(refused))}", file=sys.stderr)
+        sys.exit(exit_code(refused.failure))

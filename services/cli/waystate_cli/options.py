@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from waystate_cli.process import LogFormat
-from waystate_cli.settings import seconds
+from waystate_cli.settings import DEFAULT_HTTP_PORT, seconds
 
 
 def option(name: str, text: str, *aliases: str, **details: Any) -> Any:
@@ -38,3 +38,18 @@ OtlpEndpoint = Annotated[
         metavar="URL",
     ),
 ]
+Url = Annotated[str, option("url", "The server.")]
+Token = Annotated[str | None, option("token", "If the server needs one.")]
+AsJson = Annotated[bool, option("json", "Print JSON, for scripts.")]
+Model = Annotated[
+    str, typer.Argument(metavar="MODEL", help="NAME, or NAME/VERSION if that is not 1.")
+]
+ModelOption = Annotated[
+    str, option("model", "The version is 1 by default.", metavar="NAME[/VERSION]")
+]
+EntityId = Annotated[str, typer.Argument(metavar="ENTITY", help="Its id.")]
+WorkflowFile = Annotated[
+    str, typer.Argument(metavar="FILE", help="JSON or YAML. - is standard input.")
+]
+
+DEFAULT_URL = f"http://127.0.0.1:{DEFAULT_HTTP_PORT}"

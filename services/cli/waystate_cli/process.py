@@ -16,7 +16,7 @@ from typing import Any
 from waystate.log.database import Unavailable
 from waystate.telemetry import tracing
 from waystate.workflow import times
-from waystate.workflow.errors import CannotStart, Refused
+from waystate.workflow.errors import CannotStart
 
 logger = logging.getLogger("waystate")
 
@@ -48,7 +48,7 @@ def run_to_its_end(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
     loop = asyncio.new_event_loop()  # asyncio.run would hold Ctrl-C back until the next await
     try:
         loop.run_until_complete(main())
-    except (CannotStart, Refused, Unavailable) as error:
+    except (CannotStart, Unavailable) as error:
         print(f"waystate: {error}", file=sys.stderr)
         sys.exit(1)
 

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -224,7 +225,15 @@ def serve(
             settle()
             parts = [", ".join(role for role in Role if role in settings.roles)]
             if addresses.http:
-                parts.append(f"API at http{'s' if tls_cert else ''}://{addresses.http}/docs")
+                url, is_gateway = (
+                    f"http{'s' if tls_cert else ''}://{addresses.http}",
+                    Role.GATEWAY in settings.roles,
+                )
+                parts.append(
+                    f"console at {url}/; API at {url}/docs"
+                    if is_gateway
+                    else f"probes at {url}/readyz"
+                )
             if addresses.grpc:
                 parts.append(f"gRPC at {addresses.grpc}")
             logger.info("ready: %s", "; ".join(parts))
@@ -284,8 +293,16 @@ def worker(
 
 
 @app.command(rich_help_panel=_PANEL)
-def demo() -> None:
+def demo(
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Keep orders flowing, and serve the console.")
+    ] = False,
+    http_port: Annotated[
+        int, option("http-port", "For --serve.", min=0, max=65535)
+    ] = DEFAULT_HTTP_PORT,
+) -> None:
     """Run the order example from end to end, print each order's trail, and exit."""
+    from waystate_cli.demo.shop import keep_shop
     from waystate_cli.demo.tour import tour
 
-    run_until_stopped(tour, quiet=True)
+    run_until_stopped(partial(keep_shop, http_port) if serve else tour, quiet=True)

@@ -57,6 +57,8 @@ class Router:
     async def run(self) -> None:
         """Gives up on dispatchers that fall silent. Counting ticks forgives a pause of our own."""
         while True:
+            if own := [worker.tags for worker in self._in_process.workers]:
+                self._bus.announce(Roster(f"{self._bus.address} engine", [], own))
             await asyncio.sleep(ROSTER_INTERVAL_S)
             for address, dispatcher in list(self._dispatchers.items()):
                 dispatcher.silent_for += 1

@@ -204,7 +204,7 @@ class EntityDecider:
             return None
         definitions = await self._work.definitions(parent.model)
         result = await self._attempt.drive(
-            run.end_subflow(self._context, definitions, parent, child)
+            run.end_subflow(self._context, definitions, parent, child.data)
         )
         return await self._take(definitions, parent, result, depth)
 
@@ -270,7 +270,7 @@ def _for_the_child(
     command: running.Change, definitions: Definitions, parent: Entity
 ) -> running.Change | None:
     """The command as the child gets it, unless the parent keeps it."""
-    if isinstance(command, Delete) or parent.pending:
+    if isinstance(command, Delete | commands.Migrate) or parent.pending:
         return None
     if isinstance(command, Retry | Abandon):
         return command

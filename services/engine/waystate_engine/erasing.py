@@ -107,10 +107,12 @@ def _scrub_after(after: int, tenant: str, entity_id: str, session: Session) -> i
 def _scrubbed(record: Record) -> Any:
     events = tuple(replace(event, details=ERASED, data=None) for event in record.events)
     if not isinstance(record, Change):
-        return replace(record, user=ERASED, events=events, error=_without_cause(record.error))
+        return replace(
+            record, user=ERASED, events=events, inputs=None, error=_without_cause(record.error)
+        )
     data = NO_DATA if record.entity.deleted else Raw(b"{}")
     entity = replace(record.entity, key=None, tags=(), pending=None, data=data)
-    return replace(record, user=ERASED, events=events, entity=entity)
+    return replace(record, user=ERASED, events=events, inputs=None, entity=entity)
 
 
 def _without_cause(error: Failure) -> Failure:

@@ -31,6 +31,9 @@ async def decide(attempt: Attempt, command: ModelCommand) -> Decision:
         incoming = read_import(command.data, attempt.context.policies)
         after = with_fields(before, workflows=incoming.over(before.workflows), exists=True)
         warnings = incoming.warnings
+    elif isinstance(command, commands.RollBack):
+        earlier = await catalog.at_revision(tenant, command.model, command.revision)
+        after = with_fields(before, workflows=earlier.workflows)
     elif isinstance(command, commands.DeleteModel):
         after = Definitions(before.revision, (), exists=False)
     else:

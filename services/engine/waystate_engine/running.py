@@ -3,7 +3,7 @@
 from msgspec import Raw
 from msgspec.structs import replace
 
-from waystate.components import versions
+from waystate.components import lifecycle, versions
 from waystate.log import format
 from waystate.messages import commands
 from waystate.messages.commands import (
@@ -11,12 +11,14 @@ from waystate.messages.commands import (
     Create,
     Delete,
     Merge,
+    Migrate,
     NamedEvent,
     Patch,
     Retry,
     Update,
 )
-from waystate.workflow import run
+from waystate.messages.ids import ROLE_ADMIN
+from waystate.workflow import rules, run
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.definition import Definitions
 from waystate.workflow.draft import Extras
@@ -26,7 +28,7 @@ from waystate.workflow.patching import merged, patched
 from waystate_engine.attempt import Attempt
 from waystate_engine.workset import Workset
 
-Change = Update | commands.Transition | Retry | Abandon | Delete
+Change = Update | commands.Transition | Retry | Abandon | Migrate | Delete
 
 _NOTHING = Raw(b"{}")
 
@@ -70,6 +72,8 @@ class Runner:
             if entity.pending is None:
                 raise Refused(Code.NOT_FAULTED, f"entity {entity.id} has no suspended run")
             return await self._attempt.drive(run.abandon(self._context, definitions, entity))
+        if isinstance(command, Migrate):
+            return await self._migrate(command, definitions, entity)
         data, sent = entity.data, _NOTHING
         if isinstance(command, Update):
             data = sent = checked = command.data
@@ -84,6 +88,20 @@ class Runner:
         transition, if_match = command.transition, command.if_match
         return await self._attempt.drive(
             run.update(self._context, definitions, entity, data, transition, if_match, extras)
+        )
+
+    async def _migrate(
+        self, command: Migrate, definitions: Definitions, entity: Entity
+    ) -> run.Result:
+        if not rules.allows([ROLE_ADMIN], self._context.roles):
+            raise Refused(Code.FORBIDDEN, f"a migration needs the role {ROLE_ADMIN}")
+        if lifecycle.kind_of(entity.model):
+            raise Refused(Code.BAD_REQUEST, "a component changes only by its transitions")
+        if entity.state != command.source:
+            raise Refused(Code.CONFLICT, f"the entity is in state {quote(entity.state)} now")
+        target, workflow, cascade = command.to, command.workflow, command.cascade
+        return await self._attempt.drive(
+            run.migrate(self._context, definitions, entity, target, workflow, cascade=cascade)
         )
 
     async def fire(self, due: Timer, definitions: Definitions, entity: Entity) -> run.Result:

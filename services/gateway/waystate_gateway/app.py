@@ -5,6 +5,7 @@ from dataclasses import replace
 from starlette.types import ASGIApp
 
 from waystate_gateway.backend import Backend
+from waystate_gateway.console import serving
 from waystate_gateway.cyoda import (
     audit,
     messages,
@@ -18,7 +19,18 @@ from waystate_gateway.cyoda import (
 )
 from waystate_gateway.http.application import Application
 from waystate_gateway.http.openapi import documentation
-from waystate_gateway.own import commands, events, failed_work, health, indexes
+from waystate_gateway.own import (
+    changes,
+    commands,
+    diagrams,
+    entities,
+    events,
+    failed_work,
+    health,
+    indexes,
+    revisions,
+    status,
+)
 from waystate_gateway.vnext import functions, lists, routing
 from waystate_gateway.vnext import reads as instance_reads
 from waystate_gateway.vnext import writes as instance_writes
@@ -41,6 +53,12 @@ ROUTES = [
     *oauth.routes,
     *commands.routes,
     *events.routes,
+    *entities.routes,
+    *diagrams.routes,
+    *changes.routes,
+    *changes.public,
+    *revisions.routes,
+    *status.routes,
     *failed_work.routes,
     *health.routes,
     *_INSTANCES,
@@ -50,7 +68,9 @@ ROUTES = [
 def gateway_app(backend: Backend, context_path: str) -> ASGIApp:
     routes = [*(route.under(context_path) for route in ROUTES), *health.at_the_root]
     bare = [replace(route, path=route.path.removeprefix(routing.PREFIX)) for route in _INSTANCES]
-    return Application(backend, [*routes, *documentation(routes), *bare])
+    return Application(
+        backend, [*routes, *documentation(routes), *serving.routes(context_path), *bare]
+    )
 
 
 def health_app(backend: Backend, context_path: str) -> ASGIApp:

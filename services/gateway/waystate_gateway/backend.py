@@ -16,9 +16,13 @@ from waystate.messages.commands import AnswerTask, Command, DeleteAll, OnModel, 
 from waystate.messages.ids import ROLE_ADMIN, ROLE_M2M, new_id
 from waystate.messages.replies import Reply
 from waystate.telemetry import tracing
+from waystate.workflow import times
+from waystate.workflow.draft import Context
 from waystate.workflow.errors import Code, Refused, quote
+from waystate.workflow.retrying import Policies
 from waystate_gateway.http.guard import HostGuard
 from waystate_gateway.limits import Limits
+from waystate_gateway.rosters import Rosters
 from waystate_gateway.watching import Watcher
 from waystate_projector.queries import Queries
 
@@ -34,16 +38,35 @@ class Backend:
     queries: Queries
     command_timeout_s: float
     limits: Limits
+    max_state_visits: int  # with `policies`: as the engines have them, for runs that store nothing
+    policies: Policies
     authenticator: Authenticator
     issuer: "Issuer | None" = None
     guard: HostGuard | None = None  # with authentication off
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     watcher: Watcher = field(init=False)
+    rosters: Rosters = field(init=False)
     _waits_until: float = math.inf
     _sent_at: dict[asyncio.Future[Reply], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.watcher = Watcher(self.log, self.stopping)
+        self.rosters = Rosters(self.bus)
+
+    def context_of(self, caller: Caller) -> Context:
+        run_id = new_id()
+        return Context(
+            caller.tenant,
+            caller.user,
+            run_id,
+            run_id,
+            times.now,
+            self.max_state_visits,
+            caller.roles,
+            now=times.now(),
+            seed=run_id,
+            policies=self.policies,
+        )
 
     def stop(self, drain_s: float) -> None:
         self._waits_until = time.monotonic() + drain_s

@@ -3,16 +3,17 @@
 from waystate.log.database import Dialect, Session, Unavailable
 from waystate.log.event_log import Page
 from waystate.log.format import ModelRecord
-from waystate_projector import tables
+from waystate_projector import figures, tables
 from waystate_projector.indexes import Indexer
 
 _UPSERT = f"""
-    INSERT INTO {{table}} ({tables.COLUMNS}, searchable) VALUES {{{{rows}}}}
+    INSERT INTO {{table}} ({tables.COLUMNS}, searchable, entered) VALUES {{{{rows}}}}
     ON CONFLICT (tenant, id) DO UPDATE SET
         state = excluded.state, version = excluded.version, updated = excluded.updated,
         transaction_id = excluded.transaction_id, last_transition = excluded.last_transition,
         business_key = excluded.business_key, tags = excluded.tags, status = excluded.status,
-        data = excluded.data, searchable = excluded.searchable"""
+        data = excluded.data, searchable = excluded.searchable,
+        workflow = excluded.workflow, entered = excluded.entered"""
 _UPSERT_LIVE, _UPSERT_GONE = (_UPSERT.format(table=name) for name in (tables.LIVE, tables.GONE))
 
 
@@ -37,9 +38,11 @@ class Projection:
             _apply_model(session, record)
             self.indexer.declare(session, record, position)
         latest = {(c.entity.tenant, c.entity.id): c.entity for _, c in page.changes}
-        session.insert(_UPSERT_LIVE, [tables.row_of(e) for e in latest.values() if not e.deleted])
+        places = figures.count(session, self._dialect, [change for _, change in page.changes])
+        live = ((entity, places.get(key)) for key, entity in latest.items() if not entity.deleted)
+        session.insert(_UPSERT_LIVE, [tables.row_of(e, at.entered if at else 0) for e, at in live])
         gone = [entity for entity in latest.values() if entity.deleted]
-        session.insert(_UPSERT_GONE, [*map(tables.row_of, gone)])
+        session.insert(_UPSERT_GONE, [tables.row_of(entity, 0) for entity in gone])
         for tenant in {entity.tenant for entity in gone}:
             session.execute(
                 f"DELETE FROM {tables.LIVE} WHERE tenant = ? AND id {self._dialect.in_list}",

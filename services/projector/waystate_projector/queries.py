@@ -15,7 +15,8 @@ from waystate.workflow import times
 from waystate.workflow.conditions import Condition
 from waystate.workflow.entity import Entity, ModelKey
 from waystate.workflow.errors import Code, Refused
-from waystate_projector import tables
+from waystate_projector import figures, tables
+from waystate_projector.figures import Figures
 from waystate_projector.grouping import MAX_GROUPS, Grouping, Tally
 from waystate_projector.scanning import LAST_ID, Hit, Scanner, Search, fetch
 from waystate_projector.snapshots import CANCELLED, RUNNING, Snapshot, Snapshots
@@ -26,6 +27,7 @@ __all__ = [
     "CANCELLED",
     "MAX_GROUPS",
     "RUNNING",
+    "Figures",
     "Grouping",
     "ModelSummary",
     "Pages",
@@ -67,11 +69,16 @@ class Queries:
         return await self._all(Search(tenant, model, condition))
 
     async def search(
-        self, search: Search, *, limit: int, skip: int = 0, sorts: Sequence[Sort] = ()
+        self,
+        search: Search,
+        *,
+        limit: int,
+        skip: int = 0,
+        sorts: Sequence[Sort] = (),
+        after: str = "",
     ) -> Pages:
         """A few at a time. A sort holds the ids of `skip + limit` entities, and no more."""
         await self._catch_up()
-        after = ""
         if skip and not sorts and search == Search(search.tenant, search.model):
             after, skip = await self._id_at(search, skip - 1), 0
         pages = Scanner(self._log.database, self._views, search).pages(after)
@@ -104,10 +111,29 @@ class Queries:
             async for page in await self._all(search):
                 counts.update(entity.state for entity in page)
             return dict(sorted(counts.items()))
+        counts = Counter[str]()
+        for found in (await self.figures(search.tenant, search.model)).states:
+            counts[found.state] += found.count
+        return dict(sorted((+counts).items()))
+
+    async def figures(self, tenant: str, model: ModelKey) -> Figures:
         await self._catch_up()
-        sql = f"SELECT state, count(*) FROM {tables.LIVE} WHERE {tables.OF_MODEL} GROUP BY state"
-        rows = await self._views.scan(lambda session: session.execute(sql, _model_of(search)))
-        return dict(sorted(rows))
+        return await self._views.read(lambda s: figures.read(s, tenant, model, times.now()))
+
+    async def ids_ever(self, tenant: str, model: ModelKey) -> AsyncGenerator[list[str], None]:
+        """Of its entities, the deleted ones too. Newest first, a few at a time."""
+        await self._catch_up()
+        some = f"WHERE {tables.OF_MODEL} AND id < ?4 ORDER BY id DESC LIMIT 200"
+        both = (
+            f"SELECT id FROM (SELECT id FROM {name} {some}) AS ids"
+            for name in (tables.LIVE, tables.GONE)
+        )
+        sql, rows = f"{' UNION '.join(both)} ORDER BY id DESC LIMIT 200", [(LAST_ID,)]
+        while True:
+            wanted = (tenant, model.name, model.version, rows[-1][0])
+            if not (rows := await self._views.read(lambda s: s.execute(sql, wanted))):  # noqa: B023
+                return
+            yield [entity_id for (entity_id,) in rows]
 
     async def models(self, tenant: str) -> list[ModelSummary]:
         await self._catch_up()

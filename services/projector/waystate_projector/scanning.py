@@ -80,7 +80,7 @@ class Scanner:
 
     async def pages(self, after: str = "") -> AsyncGenerator[list[Entity], None]:
         search = self._search
-        async for hits in self._hits(LAST_ID if self._is_reversed else after):
+        async for hits in self._hits(after or (LAST_ID if self._is_reversed else "")):
             async for page in fetch(self._views, search.tenant, hits):
                 found = []
                 for hit, entity in page:

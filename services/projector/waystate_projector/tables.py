@@ -9,7 +9,7 @@ from waystate.workflow import document, times
 from waystate.workflow.entity import Entity, ModelKey, Status
 
 # Views of another version are dropped and built again.
-VERSION = 4
+VERSION = 5
 
 ADVANCED = "waystate_views"  # the bell that rings when the position has moved
 
@@ -22,6 +22,7 @@ PROJECTED = {
     LIVE: "tenant, id",
     GONE: "tenant, id",
     "waystate_models": "tenant, model, model_version",
+    "waystate_figures": "tenant, model, model_version, workflow, state, transition, target",
     "waystate_indexes": "tenant, model, model_version, number",
     "waystate_index_keys": "number, value, id",
 }
@@ -40,8 +41,11 @@ _STATUSES = {status.value: status for status in Status}
 _EXOTIC = re.compile(rb"\\u0000|[:,\[]-?[\d.]++(?:[eE]|(?<=[\d.]{1000}))|-0\.0*+[,\]}]")
 
 
-def row_of(entity: Entity) -> Row:
-    """COLUMNS, then `searchable`: null if SQL can read `data`, else its plain form, or empty."""
+def row_of(entity: Entity, entered: int) -> Row:
+    """COLUMNS, `searchable` and `entered`.
+
+    `searchable` is null if SQL can read `data`, else its plain form, or empty.
+    """
     data = bytes(entity.data)
     plain = document.dumps(document.loads(data))  # without repeated keys or needless escapes
     return (
@@ -61,6 +65,7 @@ def row_of(entity: Entity) -> Row:
         _TAG_SEPARATOR.join(entity.tags),
         entity.status.value,
         "" if _EXOTIC.search(plain) else None if plain == data else plain.decode(),
+        entered,
     )
 
 
@@ -115,7 +120,7 @@ def create_projected(session: Session, dialect: Dialect) -> None:
     entities = f"""({model}, id {key}, workflow TEXT, state {key} NOT NULL, version BIGINT NOT NULL,
         transaction_id TEXT NOT NULL, created BIGINT NOT NULL, updated BIGINT NOT NULL,
         last_transition {key} NOT NULL, business_key {key}, tags TEXT NOT NULL,
-        status {key} NOT NULL, searchable TEXT, data TEXT NOT NULL,
+        status {key} NOT NULL, entered BIGINT NOT NULL, searchable TEXT, data TEXT NOT NULL,
         PRIMARY KEY (tenant, id))"""
     tables = {
         "waystate_views": """(version INTEGER NOT NULL, position BIGINT NOT NULL,
@@ -124,6 +129,9 @@ def create_projected(session: Session, dialect: Dialect) -> None:
         GONE: entities,
         "waystate_models": f"""({model}, state TEXT NOT NULL, updated BIGINT NOT NULL,
             PRIMARY KEY (tenant, model, model_version))""",
+        "waystate_figures": f"""({model}, workflow {key}, state {key}, transition {key},
+            target {key}, count BIGINT NOT NULL, ms BIGINT NOT NULL,
+            PRIMARY KEY ({PROJECTED["waystate_figures"]})) {keyed}""",
         # `built_to` is the last entity id that has its keys, and null once all have.
         "waystate_indexes": f"""({model}, path TEXT NOT NULL, number BIGINT NOT NULL, built_to TEXT,
             PRIMARY KEY (tenant, model, model_version, number))""",

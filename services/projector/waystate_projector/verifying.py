@@ -11,12 +11,13 @@ from waystate_projector.projection import Projection
 from waystate_projector.rebuilding import Progress, project
 
 _MOST_SHOWN = 100
-_REST_OF_AN_ENTITY = tables.COLUMNS.removeprefix("tenant, id, ") + ", searchable"
+_REST_OF_AN_ENTITY = tables.COLUMNS.removeprefix("tenant, id, ") + ", searchable, entered"
 # What each table's rows are called, and their columns besides the key.
 _COMPARED = {
     tables.LIVE: ("entity", _REST_OF_AN_ENTITY),
     tables.GONE: ("deleted entity", _REST_OF_AN_ENTITY),
     "waystate_models": ("model", "state, updated"),
+    "waystate_figures": ("figure", "count, ms"),
     "waystate_indexes": ("index", "path"),
     "waystate_index_keys": ("index key", "1"),
 }

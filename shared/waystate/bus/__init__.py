@@ -48,13 +48,13 @@ class Bus(Protocol):
 
 class Mailbox:
     def __init__(self) -> None:
-        self._handlers: dict[type, Callable[[Any], None]] = {}
+        self._handlers: dict[type, list[Callable[[Any], None]]] = {}
 
     def on(self, kind: type[_M], handler: Callable[[_M], None]) -> None:
-        self._handlers[kind] = handler
+        self._handlers.setdefault(kind, []).append(handler)
 
     def deliver(self, mail: Mail) -> None:
-        if handler := self._handlers.get(type(mail)):
+        for handler in self._handlers.get(type(mail), ()):
             handler(mail)
 
 

@@ -6,10 +6,11 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
 
-from waystate.client.errors import Unavailable, WaystateError, error_of
+from waystate.client.errors import Unavailable, error_of
 from waystate.client.values import Json
 from waystate.messages.events import EventFilter
 from waystate.workflow import document
@@ -23,7 +24,7 @@ class Http:
     def __init__(
         self, url: str, token: str | Callable[[], str] | None, tls_ca: Path | None
     ) -> None:
-        self._url = url.rstrip("/") if httpx.URL(url).path.strip("/") else f"{url.rstrip('/')}/api"
+        self._url = api_url(url)
         self._token_source = token
         self._token = token if isinstance(token, str) else None
         verify = ssl.create_default_context(cafile=tls_ca) if url.startswith("https") else False
@@ -98,7 +99,7 @@ class Http:
                     if response.status_code == 200:
                         yield response
                         return
-                    error = _error(response.status_code, await response.aread())
+                    error = error_of(*problem_of(response.status_code, await response.aread()))
             except httpx.TransportError as cause:
                 raise Unavailable(
                     f"cannot reach {self._url}: {cause!r}", Code.UNAVAILABLE
@@ -108,7 +109,12 @@ class Http:
             self._token = None
 
 
-def _error(status: int, body: bytes) -> WaystateError:
+def api_url(url: str) -> str:
+    return url.rstrip("/") if urlsplit(url).path.strip("/") else f"{url.rstrip('/')}/api"
+
+
+def problem_of(status: int, body: bytes) -> tuple[str, str, bool, list[Violation]]:
+    """Its code, its message, whether it is retryable, and its violations."""
     try:
         problem = document.loads(body)
         said = problem["properties"]
@@ -117,8 +123,8 @@ def _error(status: int, body: bytes) -> WaystateError:
             [Violation(**one) for one in said.get("violations", ())],
         )
         message = problem["detail"].removeprefix(f"{code}: ")
-        return error_of(code, message, said.get("retryable", False), violations)
+        return code, message, said.get("retryable", False), violations
     except (ValueError, KeyError, TypeError):  # from a proxy, perhaps
         is_passing = status in (429, 502, 503, 504)
         code = Code.UNAVAILABLE if is_passing else Code.SERVER_ERROR
-        return error_of(code, f"HTTP {status}: {body[:200]!r}", is_passing, ())
+        return code, f"HTTP {status}: {body[:200]!r}", is_passing, []

@@ -1,10 +1,11 @@
 """Models' definitions, parsed once and never older than the command that uses them."""
 
 from collections import OrderedDict
+from collections.abc import AsyncIterator
 
 from waystate.components import lifecycle
 from waystate.components.registry import Address, Component
-from waystate.log import format
+from waystate.log import format, history
 from waystate.log.event_log import EventLog
 from waystate.messages.ids import ROLE_ADMIN
 from waystate.workflow import document
@@ -49,6 +50,19 @@ class Catalog:
                 Code.MODEL_NOT_FOUND, f"there is no model {model}; import a workflow or a sample"
             )
         return definitions
+
+    async def at_revision(self, tenant: str, model: ModelKey, revision: int) -> Definitions:
+        async for found, record in self.revisions(tenant, model, revision + 1):
+            if found == revision:
+                return _parsed(revision, record, _UNKNOWN)
+            break
+        raise Refused(Code.NOT_FOUND, f"the model {model} has no revision {revision}")
+
+    def revisions(
+        self, tenant: str, model: ModelKey, before: int = 2**62
+    ) -> AsyncIterator[tuple[int, format.ModelRecord]]:
+        """Newest first."""
+        return history.backwards(self._log.database, format.model_stream(tenant, model), before)
 
     async def component(self, tenant: str, address: Address) -> Component | None:
         stream = format.component_stream(tenant, address)

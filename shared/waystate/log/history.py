@@ -1,6 +1,7 @@
 """An entity's past, read straight from its stream."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
 
 from waystate.log import format
 from waystate.log.database import LOG_TABLE, Database, Row, Session
@@ -11,7 +12,14 @@ from waystate.workflow.records import Record
 
 async def records(database: Database, tenant: str, entity_id: str) -> AsyncIterator[Record]:
     """Newest first."""
-    stream, before = format.entity_stream(tenant, entity_id), 2**62
+    async for _, record in backwards(database, format.entity_stream(tenant, entity_id)):
+        yield record
+
+
+async def backwards(
+    database: Database, stream: str, before: int = 2**62
+) -> AsyncIterator[tuple[int, Any]]:
+    """A stream's records from before that version, each with its own."""
     rest = f"""FROM {LOG_TABLE} WHERE originator_id = ? AND originator_version < ?
         ORDER BY originator_version DESC LIMIT ?"""
 
@@ -22,9 +30,30 @@ async def records(database: Database, tenant: str, entity_id: str) -> AsyncItera
         return session.execute(f"{columns} {rest}", (stream, before, count))
 
     while before > 1 and (rows := await database.read(read)):
-        for _, type_name, state in rows:
-            yield format.decoded(type_name, state)
+        for version, type_name, state in rows:
+            yield version, format.decoded(type_name, state)
         before = rows[-1][0]
+
+
+async def forwards(
+    database: Database, streams: Sequence[str]
+) -> AsyncIterator[list[tuple[str, Any]]]:
+    """The records of one stream after another, oldest first, in pages of bounded size."""
+    dialect, after = database.dialect, ("", 0)
+    order = "originator_id, originator_version"
+    rest = f"""FROM {LOG_TABLE} WHERE originator_id {dialect.in_list} AND ({order}) > (?, ?)
+        ORDER BY {order} LIMIT ?"""
+
+    def read(session: Session) -> list[Row]:
+        wanted = (dialect.as_list(streams), *after)
+        count = len(
+            within_budget(session.execute(f"SELECT 1, length(state) {rest}", (*wanted, 1000)))
+        )
+        return session.execute(f"SELECT {order}, topic, state {rest}", (*wanted, count))
+
+    while rows := await database.read(read):
+        yield [(stream, format.decoded(type_name, state)) for stream, _, type_name, state in rows]
+        after = rows[-1][:2]
 
 
 async def entity_at(database: Database, tenant: str, entity_id: str, instant: int) -> Entity | None:

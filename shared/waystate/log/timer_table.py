@@ -51,6 +51,12 @@ def next_try(session: Session) -> int | None:
     return found
 
 
+def soonest(session: Session, tenant: str, most: int) -> list[TimerKey]:
+    sql = f"""SELECT tenant, entity_id, transition, due FROM waystate_timers
+        WHERE next_try < {NEVER} AND tenant || '' = ? ORDER BY next_try LIMIT ?"""  # by that index
+    return [TimerKey(*row) for row in session.execute(sql, (tenant, most))]
+
+
 def count(session: Session) -> int:
     return int(session.execute("SELECT count(*) FROM waystate_timers")[0][0])
 

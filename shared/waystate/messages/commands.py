@@ -95,6 +95,15 @@ class Abandon(_OnEntity, frozen=True, kw_only=True, tag="abandon"):
     """Gives up the run that a faulted or waiting entity was suspended in."""
 
 
+class Migrate(_OnEntity, frozen=True, kw_only=True, tag="migrate"):
+    """Puts an entity in another state, if it is still in this one."""
+
+    source: str = msgspec.field(name="from")
+    to: str
+    workflow: str | None = None
+    cascade: bool = False
+
+
 class Delete(_OnEntity, frozen=True, kw_only=True, tag="delete"):
     if_match: str | None = None
 
@@ -140,8 +149,10 @@ class AnswerTask(_Envelope, frozen=True, kw_only=True, tag="answer"):
     error: TaskError | None = None
 
 
-OnEntity = Update | Transition | Retry | Abandon | Delete | Inspect
-EntityCommand = Create | Update | Patch | Merge | Transition | Retry | Abandon | Delete | NamedEvent
+OnEntity = Update | Transition | Retry | Abandon | Migrate | Delete | Inspect
+EntityCommand = (
+    Create | Update | Patch | Merge | Transition | Retry | Abandon | Migrate | Delete | NamedEvent
+)
 
 
 class Batch(_Envelope, frozen=True, kw_only=True, tag="batch"):
@@ -158,6 +169,12 @@ class DeleteAll(OnModel, frozen=True, kw_only=True, tag="deleteAll"):
 
 class ImportWorkflows(OnModel, frozen=True, kw_only=True, tag="importWorkflows"):
     data: Raw  # the workflow file
+
+
+class RollBack(OnModel, frozen=True, kw_only=True, tag="rollBack"):
+    """Makes a new revision with the workflows of an earlier one."""
+
+    revision: Annotated[int, Meta(ge=1, lt=2**31)]
 
 
 class ImportSample(OnModel, frozen=True, kw_only=True, tag="importSample"):
@@ -202,6 +219,7 @@ class DeleteMessages(_Envelope, frozen=True, kw_only=True, tag="deleteMessages")
 
 ModelCommand = (
     ImportWorkflows
+    | RollBack
     | ImportSample
     | LockModel
     | UnlockModel

@@ -32,6 +32,7 @@ class Roster(Struct, frozen=True, tag=True):
 
     dispatcher: str
     workers: list[WorkerStatus]
+    in_process: list[frozenset[str]] = []  # an engine's, by their tags; only for people to see
 
 
 class Replied(Struct, frozen=True, tag=True):

@@ -29,8 +29,9 @@ from waystate.workflow.errors import Code, Refused
 
 _C = TypeVar("_C", bound=Command)
 
-_NAMES = {name: name for name in ("transition", "name", "key", "workflow", "domain")} | {
-    "entity_key": "entityKey"
+_NAMES = {name: name for name in ("transition", "name", "key", "workflow", "domain", "to")} | {
+    "entity_key": "entityKey",
+    "source": "from",
 }
 _commands: msgspec.json.Decoder[Command] = msgspec.json.Decoder(Command)
 _writes: msgspec.json.Decoder[list[EntityCommand]] = msgspec.json.Decoder(list[EntityCommand])

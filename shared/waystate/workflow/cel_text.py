@@ -6,7 +6,7 @@ The library has no limit on work and shows no syntax tree, so this goes by the t
 import re
 from dataclasses import dataclass, field
 from enum import Enum
-from itertools import starmap
+from itertools import accumulate, starmap
 from typing import NamedTuple
 
 MAX_LENGTH = 2000
@@ -138,3 +138,33 @@ def outline_of(source: str) -> Outline:
                 f"an expression may nest brackets {MAX_NESTING} deep and use {MAX_MACROS} macros"
             )
     return outline
+
+
+def operands_of(source: str, sign: str) -> list[str]:
+    """The texts that `&&` or `||` joins at the top, or the whole if it does not."""
+    tokens = [found for found in _TOKEN.finditer(source) if found["token"]]
+    depths = list(accumulate((t[0] in "([{") - (t[0] in ")]}") for t in tokens))
+    if tokens[0][0] == "(" and depths.index(0) == len(tokens) - 1:
+        return operands_of(source[tokens[1].start() : tokens[-2].end()], sign)
+    at_the_top = [token for token, depth in zip(tokens, depths, strict=True) if depth == 0]
+    binds_less = ("?", "||") if sign == "&&" else ("?",)
+    signs = [token for token in at_the_top if token[0] == sign]
+    if any(token[0] in binds_less for token in at_the_top):
+        signs = []
+    starts = [tokens[0].start(), *(token.end() for token in signs)]
+    ends = [*(token.start() for token in signs), tokens[-1].end()]
+    return [source[start:end].strip() for start, end in zip(starts, ends, strict=True)]
+
+
+def paths_in(source: str) -> list[tuple[str, ...]]:
+    """Each `data.a.b` or the like that it reads, without a method's name at its end."""
+    outline, found = outline_of(source), []
+    token_at = outline.token_at
+    for at, token in enumerate(outline.tokens):
+        is_variable = token in (*DOCUMENTS, "state", "user", "entity") and token_at(at - 1) != "."
+        if is_variable and token not in outline.loop_variables:
+            end = at
+            while token_at(end + 1) == "." and token_at(end + 3) != "(":
+                end += 2
+            found.append(tuple(outline.tokens[at : end + 1 : 2]))
+    return list(dict.fromkeys(found))

@@ -26,7 +26,7 @@ def errors(workflow: Workflow, place: str, *, allow_cycles: bool) -> Iterator[st
         names = [transition.name for transition in exits.all]
         for twice in repeated([*names, *filter(None, [workflow.modify.name])]):
             yield f"{place}.states{step(name)}: duplicate transition name {quote(twice)}"
-    for here, rules, ends_in in _steps(workflow, place):
+    for here, rules, ends_in in steps_of(workflow, place):
         for there, processor in _processors(rules, here):
             fires = processor.config.transition or ""
             for state in ends_in if processor.type == SCHEDULED else ():
@@ -52,7 +52,7 @@ def warnings(workflow: Workflow, place: str) -> Iterator[str]:
         if name not in reachable:
             yield f"{here}: state {quote(name)} is unreachable"
         yield from _shadowed(exits.automated, here)
-    for here, rules, _ in _steps(workflow, place):
+    for here, rules, _ in steps_of(workflow, place):
         yield from _own_warnings(rules, here)
         if isinstance(rules, Transition) and rules.schedule:
             yield from rules.schedule.unknown_keys(f"{here}.schedule")
@@ -74,7 +74,7 @@ def repeated(names: Iterable[str]) -> list[str]:
     return [name for name, count in Counter(names).items() if count > 1]
 
 
-def _steps(workflow: Workflow, place: str) -> Iterator[tuple[str, Rules, list[str]]]:
+def steps_of(workflow: Workflow, place: str) -> Iterator[tuple[str, Rules, list[str]]]:
     """Each set of rules, with its place and the states in which it can end."""
     yield f"{place}.insert", workflow.insert, workflow.starts
     yield f"{place}.modify", workflow.modify, [n for n, s in workflow.states.items() if s.mutable]
@@ -95,7 +95,7 @@ def _mentions_of_states(workflow: Workflow, place: str) -> Iterator[tuple[str, s
     if workflow.initial_state not in workflow.initial_states:
         yield f"{place}.initialState", workflow.initial_state
     yield from ((f"{place}.initialStates", name) for name in workflow.initial_states)
-    for here, rules, _ in _steps(workflow, place):
+    for here, rules, _ in steps_of(workflow, place):
         if isinstance(rules, Transition):
             yield f"{here}.next", rules.next
             if rules.error_state:

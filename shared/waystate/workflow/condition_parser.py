@@ -15,7 +15,7 @@ from waystate.workflow.shapes import Malformed, Name, Shape, WorkerConfig, fault
 MAX_DEPTH = 50
 
 _OPERATOR_KEYS = ("operatorType", "operator", "operation")
-_LIFECYCLE_FIELDS = {field.value: field for field in Lifecycle} | {
+LIFECYCLE_FIELDS = {field.value: field for field in Lifecycle} | {
     "transitionForLatestSave": Lifecycle.PREVIOUS_TRANSITION,
     "current_state": Lifecycle.STATE,
 }
@@ -136,10 +136,10 @@ def _path(node: dict[str, Any], place: str) -> paths.Path:
 
 def _lifecycle_field(node: dict[str, Any], place: str) -> Lifecycle:
     name = _required(node, "field", str, place)
-    if name not in _LIFECYCLE_FIELDS:
+    if name not in LIFECYCLE_FIELDS:
         problem = f"unknown field {quote(name)}; use {', '.join(Lifecycle)}"
         raise Malformed(f"{place}.field", problem)
-    return _LIFECYCLE_FIELDS[name]
+    return LIFECYCLE_FIELDS[name]
 
 
 def _operator(node: dict[str, Any], place: str) -> str:

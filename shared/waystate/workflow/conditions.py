@@ -68,6 +68,7 @@ class Facts:
     entity: Entity | None = None
     response: Any = None  # for the expressions that map a result
     trouble: str = ""  # why the last expression that had no value had none
+    read_now: bool = False
     _parsed: Any = None
     _parsed_old: Any = None
 
@@ -109,6 +110,7 @@ class Facts:
                 entity = self.entity
                 return entity and {"id": entity.id, "key": entity.key, "tags": list(entity.tags)}
             case "now":
+                self.read_now = True
                 return times.moment_of(self.now)
         return self.state
 

@@ -12,7 +12,7 @@ from waystate.workflow.calls import Callee
 from waystate.workflow.condition_parser import parse_condition
 from waystate.workflow.conditions import Condition
 from waystate.workflow.entity import Status
-from waystate.workflow.errors import quote
+from waystate.workflow.errors import Code, Refused, quote
 from waystate.workflow.expressions import Expression
 from waystate.workflow.fields import Assignment, DataField
 from waystate.workflow.rules import compile_schema
@@ -312,6 +312,13 @@ class Definitions:
             if workflow.name == chosen:
                 return workflow if state in workflow.states else None
         return next((w for w in self.workflows if w.active and state in w.states), None)
+
+    def to_migrate_to(self, asked: str | None, chosen: str | None, state: str) -> Workflow:
+        found = self.governing(asked or chosen, state)
+        if found is None or state not in found.states or asked not in (None, found.name):
+            which = f"the workflow {quote(asked)}" if asked else "the entity's workflow"
+            raise Refused(Code.BAD_REQUEST, f"{which} has no state {quote(state)}")
+        return found
 
     def available_transitions(self, chosen: str | None, state: str) -> list[str]:
         workflow = self.governing(chosen, state)

@@ -4,13 +4,15 @@ import json
 import math
 import re
 from decimal import Decimal, InvalidOperation
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import msgspec
 from msgspec import Raw
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from waystate.workflow.errors import Code, Refused
+
+_T = TypeVar("_T")
 
 MAX_BYTES = 10 * 1024 * 1024
 MAX_DEPTH = 100
@@ -85,6 +87,13 @@ def read_object(sent: bytes | Raw, what: str) -> Raw:
     if not is_object(text):
         raise Refused(Code.BAD_REQUEST, f"{what} must be a JSON object, not {kind_of(loads(text))}")
     return text
+
+
+def read_as(sent: bytes | Raw, shape: type[_T], what: str) -> _T:
+    try:
+        return msgspec.json.Decoder(shape, float_hook=Number).decode(read(sent, what))
+    except msgspec.ValidationError as error:
+        raise Refused(Code.BAD_REQUEST, f"{what} has the wrong shape: {error}") from None
 
 
 def is_object(text: Raw) -> bool:

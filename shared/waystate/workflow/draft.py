@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,13 +24,25 @@ from waystate.workflow.entity import (
     Timer,
 )
 from waystate.workflow.errors import Failure, Refused, Violation, quote
-from waystate.workflow.records import EventType, Move, StateMachineEvent
+from waystate.workflow.records import EventType, Given, Inputs, Move, RunKind, StateMachineEvent
 from waystate.workflow.times import Clock
 
 DEFAULT_MAX_STATE_VISITS = 10
 
 _T = TypeVar("_T")
 Steps = Generator[Call, Answer, _T]
+
+_MOST_RECORDED_BYTES = 32 * 1024 * 1024
+
+
+def answered_by(answer: Callable[[Call], Answer], steps: Steps[_T]) -> _T:
+    try:
+        call = next(steps)
+        while True:
+            call = steps.send(answer(call))
+    except StopIteration as finished:
+        result: _T = finished.value
+        return result
 
 
 @dataclass(slots=True)
@@ -143,6 +155,8 @@ class Draft:
         self.birth: Birth | None = None
         self.pending: Pending | None = None
         self.checkpoint: Checkpoint | None = None
+        self.given = data
+        self._answers: list[tuple[Callee, Answer]] = []
         self.step = _NO_STEP
         self.resumed: OpenTask | None = None  # until the step has got back to its processor
         self.shared = NO_DATA
@@ -209,6 +223,7 @@ class Draft:
             request=request,
             task_id=task_id,
         )
+        self._answers.append((callee, answer))
         if answer.later and not callee.is_async:
             return Answer.failed('it would answer later, which needs "asyncResult": true')
         if answer.shared != NO_DATA:
@@ -250,6 +265,36 @@ class Draft:
             pending=self.pending,
             child=self.child,
             data=data,
+        )
+
+    def inputs(self, kind: RunKind, state: str | None, result: Raw) -> Inputs | None:
+        """Without what the record or the entity has anyway. None if that is still too much."""
+        extras, given, answers = self.extras, self.given, []
+        for callee, answer in self._answers:
+            is_result = answer.data == result != NO_DATA
+            data = NO_DATA if is_result else answer.data
+            kept = replace(answer, data=data, shared=NO_DATA, writes=NO_DATA)
+            answers.append(Given(callee.kind, callee.name, kept, is_result))
+        if answers and sum(len(one.answer.data) for one in answers) > _MOST_RECORDED_BYTES:
+            return None
+        is_known = given == result or kind is RunKind.RESUME
+        keeps_data = not is_known and kind is not RunKind.CREATE and given == self.before.data
+        return Inputs(
+            kind=kind,
+            transition=self.requested,
+            data=NO_DATA if is_known or keeps_data else given,
+            keeps_data=keeps_data,
+            sent=NO_DATA if extras.sent is None or extras.sent == given else extras.sent,
+            key=extras.key,
+            tags=extras.tags,
+            state=state,
+            workflow=extras.workflow,
+            deferred=extras.deferred,
+            by_engine=extras.by_engine,
+            by_timer=extras.timer is not None,
+            roles=self.context.roles,
+            now=self.context.now if self.facts.read_now else 0,
+            answers=tuple(answers),
         )
 
     def _status(self) -> Status:

@@ -58,29 +58,48 @@ class _Envelope(Shape):
     model_version: Any = None
 
 
+@dataclass(frozen=True, slots=True)
+class Examined:
+    mode: Mode
+    sound: dict[str, Workflow]  # those without errors, by their places
+    errors: list[str]
+    warnings: list[str]
+
+
 def read_import(text: Raw, policies: Iterable[str] = ()) -> WorkflowImport:
     """Takes JSON that `document.read` has passed. One refusal names all the faults it can."""
+    found = examine(text, policies)
+    if found.errors:
+        raise Refused(Code.VALIDATION_FAILED, "; ".join(_first_few(found.errors)))
+    return WorkflowImport(found.mode, list(found.sound.values()), _first_few(found.warnings))
+
+
+def examine(text: Raw, policies: Iterable[str]) -> Examined:
+    """Each finding starts with its place. `policies` are the retry policies that are configured."""
     sent = json.loads(bytes(text), parse_float=document.Number, object_pairs_hook=_Object)
-    _refuse(list(_duplicate_keys(sent, "$")))
+    if errors := list(_duplicate_keys(sent, "$")):
+        return Examined(Mode.MERGE, {}, errors, [])
+    if isinstance(sent, dict):
+        sent.pop("$schema", None)  # for editors
     envelope, places = _unwrap(sent)
-    workflows: dict[str, Workflow] = {}
-    errors: list[str] = []
+    sound, names = {}, []
     for place, source in zip(places, envelope.workflows, strict=True):
         try:
-            workflows[place] = workflow = Workflow.model_validate(source)
+            workflow = Workflow.model_validate(source)
         except ValidationError as error:
             errors += map(str, faults_of(error, place))
-        else:
-            errors += checks.errors(workflow, place, allow_cycles=envelope.allow_cycles)
-    for name in checks.repeated(workflow.name for workflow in workflows.values()):
-        errors.append(f"$: duplicate workflow name {quote(name)}")
-    _refuse(errors)
+            continue
+        names.append(workflow.name)
+        errors += (its := list(checks.errors(workflow, place, allow_cycles=envelope.allow_cycles)))
+        if not its:
+            sound[place] = workflow
+    errors += (f"$: duplicate workflow name {quote(name)}" for name in checks.repeated(names))
     warnings, configured = list(envelope.unknown_keys("$")), tuple(map(unknown_policy, policies))
-    for place, workflow in workflows.items():
+    for place, workflow in sound.items():
         warnings += (
             one for one in checks.warnings(workflow, place) if not one.endswith(configured)
         )
-    return WorkflowImport(envelope.import_mode, list(workflows.values()), _first_few(warnings))
+    return Examined(envelope.import_mode, sound, errors, warnings)
 
 
 def _unwrap(sent: Any) -> tuple[_Envelope, list[str]]:
@@ -119,11 +138,6 @@ def _duplicate_keys(value: Any, place: str) -> Iterator[str]:
         for key, child in value.items() if isinstance(value, dict) else enumerate(value):
             if isinstance(child, _Object | list):
                 yield from _duplicate_keys(child, place + step(key))
-
-
-def _refuse(errors: list[str]) -> None:
-    if errors:
-        raise Refused(Code.VALIDATION_FAILED, "; ".join(_first_few(errors)))
 
 
 def _first_few(findings: list[str]) -> list[str]:

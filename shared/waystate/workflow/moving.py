@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from waystate.workflow import built_in, rules, scheduling, step
 from waystate.workflow.definition import (
     DEFAULT_WORKFLOW,
+    SCHEDULED,
     Definitions,
     Request,
     SharedTransition,
@@ -14,7 +15,7 @@ from waystate.workflow.derived_ids import sibling_id
 from waystate.workflow.draft import Birth, Draft, ProcessorFailed, Steps
 from waystate.workflow.entity import ModelKey, Pending, Stage
 from waystate.workflow.errors import Code, Refused, Violation, quote
-from waystate.workflow.records import EventType, Move
+from waystate.workflow.records import MIGRATION, EventType, Move
 
 MAX_CASCADE_DEPTH = 100
 
@@ -66,6 +67,19 @@ def go_on(draft: Draft, pending: Pending) -> Steps[None]:
     else:
         raise not_found(draft, name, "was not found", exits.enabled)
     yield from cascade(draft)
+
+
+def put_in(draft: Draft, target: str) -> None:
+    """Of the entry to the state, only its timers and its subflow happen."""
+    source, draft.target, draft.timers = draft.facts.state, target, ()
+    step.mirror(draft)
+    for processor in draft.workflow.states[target].processors:
+        if processor.type == SCHEDULED:
+            step.arm(draft, processor)
+    _start_subflow(draft)
+    draft.note(EventType.MIGRATED, f"Migrated: {source} → {target}")
+    draft.moves.append(Move(MIGRATION, source, target))
+    draft.facts.state = target
 
 
 def cascade(draft: Draft) -> Steps[None]:

@@ -39,6 +39,15 @@ def parse(text: str) -> Path:
     return tuple(steps)
 
 
+def text_of(path: Path) -> str:
+    def written(step: str | int | EllipsisType) -> str:
+        if isinstance(step, str):
+            return f".{step}" if re.fullmatch(r"[\w-]+", step) else f"[{quote(step)}]"
+        return "[*]" if step is EVERY_ELEMENT else f"[{step}]"
+
+    return "$" + "".join(map(written, path))
+
+
 def resolve(path: Path, document: Any) -> list[Any]:
     """Every value at the path, None for each that is missing. Never empty."""
     values = [document]

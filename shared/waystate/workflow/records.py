@@ -3,8 +3,9 @@
 from enum import StrEnum
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
+from waystate.workflow.calls import NO_DATA, Answer
 from waystate.workflow.entity import Entity
 from waystate.workflow.errors import Failure
 
@@ -25,6 +26,7 @@ class EventType(StrEnum):
     CANCEL = "CANCEL"
     DEFERRED = "STATE_MACHINE_DEFERRED"
     FAULTED = "STATE_MACHINE_FAULTED"
+    MIGRATED = "STATE_MIGRATED"
     TIMER_ARM = "SCHEDULED_TRANSITION_ARM"
     TIMER_FIRE = "SCHEDULED_TRANSITION_FIRE"
     TIMER_EXPIRE = "SCHEDULED_TRANSITION_EXPIRE"
@@ -43,6 +45,46 @@ class Move(Struct, frozen=True, rename={"source": "from", "target": "to"}):
     name: str
     source: str
     target: str
+
+
+MIGRATION = "(migration)"  # as a move's name
+
+
+class RunKind(StrEnum):
+    CREATE = "create"
+    UPDATE = "update"
+    RESUME = "resume"
+    ABANDON = "abandon"
+    SUBFLOW = "subflow"  # its data is that of the child, which has completed
+
+
+class Given(Struct, frozen=True, array_like=True, omit_defaults=True):
+    """A function's answer."""
+
+    kind: str
+    name: str
+    answer: Answer
+    is_result: bool = False  # its data is that of the record's entity, and is left out
+
+
+class Inputs(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
+    """All that a run was given besides its entity, so that it can be run again."""
+
+    kind: RunKind = RunKind.UPDATE
+    transition: str | None = None
+    data: Raw = NO_DATA  # null if it is that of the record's entity
+    keeps_data: bool = False  # it is the data that the entity had
+    sent: Raw = NO_DATA  # a patch, if the data was made from one
+    key: str | None = None
+    tags: tuple[str, ...] | None = None
+    state: str | None = None
+    workflow: str | None = None
+    deferred: bool = False
+    by_engine: bool = False
+    by_timer: bool = False
+    roles: tuple[str, ...] = ()
+    now: int = 0  # only if an expression read it
+    answers: tuple[Given, ...] = ()
 
 
 class Outcome(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
@@ -69,6 +111,7 @@ class Change(Outcome, frozen=True, kw_only=True):
     """A command that took effect. It holds the whole entity, so the latest one is the state."""
 
     events: tuple[StateMachineEvent, ...] = ()
+    inputs: Inputs | None = None
 
 
 class Refusal(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="camel"):
@@ -81,6 +124,7 @@ class Refusal(Struct, frozen=True, kw_only=True, omit_defaults=True, rename="cam
     time: int
     error: Failure
     events: tuple[StateMachineEvent, ...] = ()
+    inputs: Inputs | None = None
     # Where in its stream the entity's latest change stands; 0 if it has none.
     latest_change: int = 0
 

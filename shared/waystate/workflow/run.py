@@ -18,7 +18,7 @@ from waystate.workflow.draft import Birth, CallFailed, Context, Deferred, Draft,
 from waystate.workflow.entity import CONTINUE, LOOPBACK, Entity, ModelKey, Stage, Status, Timer
 from waystate.workflow.errors import Code, Failure, Refused, quote
 from waystate.workflow.patching import merged
-from waystate.workflow.records import Change, EventType, Record, Refusal, StateMachineEvent
+from waystate.workflow.records import Change, EventType, Record, Refusal, RunKind, StateMachineEvent
 
 NO_EXTRAS = Extras()
 
@@ -52,7 +52,9 @@ def create(
         data=data,
     )
     draft = Draft(context, unborn, data, None, extras)
-    return _recorded(draft, definitions, moving.begin(draft, definitions, state))
+    return _recorded(
+        draft, definitions, moving.begin(draft, definitions, state), RunKind.CREATE, state
+    )
 
 
 def update(
@@ -66,15 +68,16 @@ def update(
 ) -> Steps[Result]:
     """Without a transition it is a modify: the data is replaced, and the cascade runs."""
     draft = Draft(context, entity, data, transition, extras)
+    refused = _stale(entity, if_match) or unfit(entity)  # under any definition
 
     def steps() -> Steps[None]:
-        if refused := _stale(entity, if_match) or _unfit(entity):
+        if refused:
             draft.note(EventType.TRANSITION_ABORTED, str(refused))
             raise refused
         if _govern(draft, definitions):
             yield from moving.update(draft)
 
-    return _recorded(draft, definitions, steps())
+    return _recorded(draft, definitions, steps(), None if refused else RunKind.UPDATE)
 
 
 def resume(context: Context, definitions: Definitions, entity: Entity) -> Steps[Result]:
@@ -99,7 +102,7 @@ def resume(context: Context, definitions: Definitions, entity: Entity) -> Steps[
         else:
             yield from stages.get(pending.stage, moving.cascade)(draft)
 
-    return _recorded(draft, definitions, steps())
+    return _recorded(draft, definitions, steps(), RunKind.RESUME)
 
 
 def abandon(context: Context, definitions: Definitions, entity: Entity) -> Steps[Result]:
@@ -111,7 +114,7 @@ def abandon(context: Context, definitions: Definitions, entity: Entity) -> Steps
         if _govern(draft, definitions):
             yield from scheduling.arm(draft)
 
-    return _recorded(draft, definitions, steps())
+    return _recorded(draft, definitions, steps(), RunKind.ABANDON)
 
 
 def answered(context: Context, entity: Entity, answer: Answer) -> Change:
@@ -137,23 +140,48 @@ def answered(context: Context, entity: Entity, answer: Answer) -> Change:
 
 
 def end_subflow(
-    context: Context, definitions: Definitions, parent: Entity, child: Entity
+    context: Context, definitions: Definitions, parent: Entity, child_data: Raw
 ) -> Steps[Result]:
     draft = Draft(context, parent, parent.data, None, NO_EXTRAS)
-    draft.child, draft.pending = None, parent.pending
+    draft.child, draft.pending, draft.given = None, parent.pending, child_data
 
     def steps() -> Steps[None]:
         if not _govern(draft, definitions):
             return
         if subflow := draft.workflow.states[parent.state].subflow:
-            output = built_in.mapped(draft.facts, subflow.output, response=child.data)
+            output = built_in.mapped(draft.facts, subflow.output, response=child_data)
             draft.facts.replace_data(merged(parent.data, output))
             if (pending := draft.pending) and not pending.task:
                 draft.pending = replace(pending, data=merged(pending.data, output))
         if draft.pending is None:
             yield from moving.cascade(draft)
 
-    return _recorded(draft, definitions, steps())
+    return _recorded(draft, definitions, steps(), RunKind.SUBFLOW)
+
+
+def migrate(
+    context: Context,
+    definitions: Definitions,
+    entity: Entity,
+    target: str,
+    workflow: str | None,
+    *,
+    cascade: bool,
+) -> Steps[Result]:
+    """Puts it in a state without a transition. A fault is left behind."""
+    draft = Draft(context, entity, entity.data, None, Extras(by_engine=True))
+
+    def steps() -> Steps[None]:
+        if entity.child or (entity.pending and not entity.fault):
+            raise Refused(
+                Code.ENTITY_BUSY, "it is waiting for a task, a subflow or a deferred write"
+            )
+        draft.workflow = definitions.to_migrate_to(workflow, entity.workflow, target)
+        draft.chosen = None if draft.workflow is DEFAULT_WORKFLOW else draft.workflow.name
+        moving.put_in(draft, target)
+        yield from moving.cascade(draft) if cascade else scheduling.arm(draft)
+
+    return _recorded(draft, definitions, steps(), None)
 
 
 def fault(context: Context, entity: Entity, refusal: Refusal) -> Change:
@@ -167,6 +195,7 @@ def fault(context: Context, entity: Entity, refusal: Refusal) -> Change:
         revision=refusal.revision,
         source=entity.state,
         events=(*refusal.events, event),
+        inputs=refusal.inputs,
         entity=replace(_next_version(context, entity), status=Status.FAULTED, pending=pending),
     )
 
@@ -207,13 +236,20 @@ def available(
 
 def offered(workflow: Workflow | None, entity: Entity) -> list[Transition]:
     """Its own transitions that a client can ask for, whatever their roles and criteria."""
-    if workflow is None or _unfit(entity):
+    if workflow is None or unfit(entity):
         return []
     enabled = workflow.exits[entity.state].enabled
     return list(filter(moving.interrupts_a_subflow, enabled)) if entity.child else enabled
 
 
-def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Steps[Result]:
+def _recorded(
+    draft: Draft,
+    definitions: Definitions,
+    steps: Steps[None],
+    kind: RunKind | None,
+    state: str | None = None,
+) -> Steps[Result]:
+    """Without a kind, its inputs are not kept."""
     context = draft.context
     draft.note(EventType.START, "State machine started")
     try:
@@ -241,7 +277,11 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
             draft.note(EventType.FAULTED, str(failed))
         data = draft.facts.data
     except Refused as refused:
-        return Result(_refusal(context, definitions.revision, refused.failure, draft.events))
+        refusal = _refusal(context, definitions.revision, refused.failure, draft.events)
+        # Of a create that is refused there is no entity to replay, or to erase.
+        if kind is not None and kind is not RunKind.CREATE:
+            refusal = replace(refusal, inputs=draft.inputs(kind, state, NO_DATA))
+        return Result(refusal)
     change = Change(
         command_id=context.command_id,
         user=context.user,
@@ -250,6 +290,7 @@ def _recorded(draft: Draft, definitions: Definitions, steps: Steps[None]) -> Ste
         moves=tuple(draft.moves),
         effects=tuple(draft.effects),
         events=tuple(draft.events),
+        inputs=draft.inputs(kind, state, data) if kind else None,
         entity=draft.entity(data),
     )
     return Result(change, tuple(draft.writes), draft.birth)
@@ -277,7 +318,7 @@ def _govern(draft: Draft, definitions: Definitions) -> bool:
     return workflow is not None
 
 
-def _unfit(entity: Entity) -> Refused | None:
+def unfit(entity: Entity) -> Refused | None:
     if entity.status is Status.COMPLETED:
         return Refused(Code.ENTITY_FINISHED, f"it has completed, in state {quote(entity.state)}")
     if entity.pending is None:

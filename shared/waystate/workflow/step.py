@@ -125,7 +125,7 @@ def _process(draft: Draft, processors: Sequence[Processor], start: int = 0) -> S
         draft.note(EventType.PAUSE_FOR_PROCESSING, f"Paused for processors: {names}")
     for index, processor in enumerate(processors[start:], start):
         if processor.type == SCHEDULED:
-            _arm(draft, processor.config.transition or "", processor.config.delay_ms or 0)
+            arm(draft, processor)
             answer, draft.resumed = Answer(), None
         elif processor.is_detached or draft.resumed:
             answer = yield from detaching.answer_of(draft, processor, index)
@@ -154,6 +154,7 @@ def _take_answer(draft: Draft, processor: Processor, answer: Answer) -> None:
         draft.writes.append(answer.writes)
 
 
-def _arm(draft: Draft, transition: str, delay_ms: int) -> None:
+def arm(draft: Draft, processor: Processor) -> None:
+    transition, delay_ms = processor.config.transition or "", processor.config.delay_ms or 0
     others = (timer for timer in draft.timers if timer.transition != transition)
     draft.timers = (*others, Timer(transition, draft.context.clock() + delay_ms * 1000))

@@ -6,6 +6,7 @@ from msgspec import Struct
 from starlette.requests import Request
 from starlette.responses import Response
 
+from waystate.insight.source import read_source
 from waystate.messages.commands import ImportWorkflows
 from waystate.workflow import document
 from waystate.workflow.errors import Code, Refused
@@ -17,7 +18,7 @@ from waystate_gateway.http.routes import IDEMPOTENCY_KEY, Routes
 
 routes = Routes("Workflows")
 
-_EXAMPLE = {
+EXAMPLE = {
     "importMode": "MERGE",
     "workflows": [
         {
@@ -46,16 +47,17 @@ class Exported(Struct, rename="camel"):
     "POST",
     "/model/{entityName}/{modelVersion}/workflow/import",
     parameters=[IDEMPOTENCY_KEY],
-    example=_EXAMPLE,
+    example=EXAMPLE,
     returns=Imported,
 )
 async def import_workflows(backend: Backend, request: Request) -> Response:
     """Import workflows
 
-    Takes the envelope, one workflow or an array of them. Each warning comes in a
-    `Waystate-Warning` header.
+    Takes the envelope, one workflow or an array of them, in YAML if its type says so. Each
+    warning comes in a `Waystate-Warning` header.
     """
-    data = document.read(await requests.body(request), "the body")
+    sent, is_yaml = await requests.body(request), "yaml" in request.headers.get("content-type", "")
+    data = read_source(sent, "the body").json if is_yaml else document.read(sent, "the body")
     command = ImportWorkflows(model=requests.model(request), data=data)
     reply = await requests.execute(backend, request, command)
     response = json_response(Imported(success=True))

@@ -35,6 +35,7 @@ _PATH_SCHEMAS = {
     "jobId": _UUID,
     "taskId": _UUID,
     "workId": _UUID,
+    "revision": {"type": "integer", "minimum": 1},
     "messageId": _UUID,
     "converter": {"type": "string", "enum": ["SAMPLE_DATA", *CONVERTERS]},
     "changeLevel": {"type": "string", "enum": list(ChangeLevel)},

@@ -4,7 +4,6 @@ import re
 from collections.abc import Awaitable
 from typing import TypeVar
 
-import msgspec
 from starlette.requests import Request
 
 from waystate.auth import Caller
@@ -74,10 +73,7 @@ async def body(request: Request) -> bytes:
 
 
 async def body_as(request: Request, shape: type[_T]) -> _T:
-    try:
-        return msgspec.json.decode(document.read(await body(request), "the body"), type=shape)
-    except msgspec.ValidationError as error:
-        raise Refused(Code.BAD_REQUEST, f"the body has the wrong shape: {error}") from None
+    return document.read_as(await body(request), shape, "the body")
 
 
 def if_match(request: Request) -> str | None:

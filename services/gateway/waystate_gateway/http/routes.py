@@ -71,6 +71,8 @@ def whole_number(name: str, description: str, default: int, least: int) -> Param
     return Parameter(name, "query", description, schema)
 
 
+OF_A_MODEL = "/waystate/models/{entityName}/{modelVersion}"
+
 IDEMPOTENCY_KEY = Parameter(
     "Idempotency-Key", "header", "Repeat a write under the same key, and it takes effect once."
 )

@@ -8,11 +8,11 @@ from waystate.messages.commands import IndexedPaths, SetIndexes
 from waystate_gateway.backend import Backend
 from waystate_gateway.http import requests
 from waystate_gateway.http.responses import json_response
-from waystate_gateway.http.routes import IDEMPOTENCY_KEY, Routes
+from waystate_gateway.http.routes import IDEMPOTENCY_KEY, OF_A_MODEL, Routes
 
 routes = Routes("Models")
 
-_PATH = "/waystate/models/{entityName}/{modelVersion}/indexes"
+_PATH = OF_A_MODEL + "/indexes"
 
 
 class _Wanted(Struct):

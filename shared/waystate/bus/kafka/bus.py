@@ -180,7 +180,7 @@ class KafkaBus(Mailbox):
             except NotSent as error:
                 warn_now_and_then("mail was not sent: %s", error)
                 if isinstance(error, TooLarge) or time.monotonic() > give_up_at:
-                    return
+                    return None
             await asyncio.sleep(0.5)
 
     def _replied(self, mail: Replied) -> None:

@@ -1,7 +1,7 @@
 """Mends aiokafka's connections for uvloop.
 
-A write to a connection that has just been reset raises RuntimeError there. aiokafka expects OSError,
-and the error would end whichever of its tasks was writing, for good.
+A write to a connection that has just been reset raises RuntimeError there. aiokafka expects
+OSError, and the error would end whichever of its tasks was writing, for good.
 """
 
 from typing import Any

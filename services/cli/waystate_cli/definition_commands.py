@@ -1,0 +1,272 @@
+"""The commands that look at a definition, and change it."""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+import typer
+
+from waystate.insight.source import read_source
+from waystate.workflow import document
+from waystate.workflow.errors import Code, Refused, quote
+from waystate_cli import output, reports
+from waystate_cli.options import (
+    DEFAULT_URL,
+    AsJson,
+    Model,
+    ModelOption,
+    Token,
+    Url,
+    WorkflowFile,
+    option,
+)
+from waystate_cli.progress import progress_bar
+from waystate_cli.remote import Remote, content_of, json_of, model_key, model_path
+
+app = typer.Typer()
+
+_OFFLINE, _PANEL = "Look at a workflow file, offline", "Change a workflow"
+_Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 for any finding.")]
+
+
+@app.command(rich_help_panel=_OFFLINE)
+def check(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="JSON or YAML.")],
+    sample: Annotated[
+        str | None,
+        typer.Option(help="An entity's data, whose fields the paths must be.", metavar="FILE"),
+    ] = None,
+    strict: _Strict = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find errors and likely mistakes. Exits with 1 on errors."""
+    from waystate.insight import checking
+    from waystate.workflow.schema import infer
+
+    model, has_failed = infer(document.loads(json_of(sample))) if sample else None, False
+    for file in files:
+        found = checking.check(content_of(file), model)
+        has_failed |= bool(found.errors or (strict and found.warnings))
+        if as_json:
+            output.print_json({"file": file} | msgspec.structs.asdict(found))
+            continue
+        for severity, findings in (("error", found.errors), ("warning", found.warnings)):
+            for one in findings:
+                output.say(f"{file}:{one.line}:{one.column}: {severity}: {one.message}")
+        if not (found.errors or found.warnings):
+            output.say(f"{file}: ok")
+    raise typer.Exit(output.REFUSED * has_failed)
+
+
+@app.command(rich_help_panel=_OFFLINE)
+def graph(
+    file: WorkflowFile,
+    form: Annotated[Literal["mermaid", "svg"], typer.Option("--format")] = "mermaid",
+    workflow: Annotated[str | None, typer.Option(help="By name. The default is the first.")] = None,
+) -> None:
+    """Print a workflow's diagram."""
+    from waystate.insight import drawing
+    from waystate.insight.graph import chosen, mermaid
+    from waystate.workflow.importing import read_import
+
+    found = chosen(read_import(read_source(content_of(file), file).json).over(()), workflow)
+    output.say((mermaid if form == "mermaid" else drawing.svg)(found).rstrip())
+
+
+@app.command(rich_help_panel=_OFFLINE)
+def schema() -> None:
+    """Print the JSON Schema of a workflow file, for editors."""
+    from waystate.insight.definition_schema import definition_schema
+
+    output.print_json(definition_schema(), indented=True)
+
+
+@app.command(rich_help_panel=_PANEL)
+def simulate(
+    data: Annotated[str, typer.Argument(help="A JSON object, or a file with one.")] = "{}",
+    file: Annotated[
+        str | None, typer.Option(help="A workflow file. Without --model, offline.")
+    ] = None,
+    model: Annotated[
+        str | None, option("model", "On the server.", metavar="NAME[/VERSION]")
+    ] = None,
+    entity: Annotated[
+        str | None, typer.Option(help="Start from this one, and not a create.")
+    ] = None,
+    fire: Annotated[list[str] | None, typer.Option(help="A transition. May be repeated.")] = None,
+    result: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A function's answer: true, false, fields, or an error.", metavar="NAME=JSON"
+        ),
+    ] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the path that data would take. Nothing is written, and no worker is called."""
+    results = {
+        name: document.read(text.encode(), f"the result of {name}") for name, text in _pairs(result)
+    }
+    scenario = {"data": json_of(data), "fire": fire or [], "results": results, "entityId": entity}
+    if file:
+        scenario["definition"] = read_source(content_of(file), file).json
+    if model:
+        found = Remote(url, token).call("POST", f"{model_path(model)}/simulate", scenario)
+    elif file and not entity:
+        found = document.loads(document.dumps(_simulate_offline(scenario)))
+    else:
+        raise typer.BadParameter("give --model, or for a create --file")
+    output.print_json(found) if as_json else reports.simulation(found)
+    last = found["steps"][-1] if found["steps"] else {}
+    raise typer.Exit(output.REFUSED * ("error" in last or "unknown" in last))
+
+
+@app.command(rich_help_panel=_PANEL)
+def plan(
+    file: WorkflowFile,
+    model: ModelOption,
+    entities: Annotated[
+        int | None, typer.Option(help="Replay only the newest so many.", min=0)
+    ] = None,
+    strict: _Strict = False,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what importing a file would change: in the definition, now, and in the past."""
+    sent = content_of(file)
+    with progress_bar("Replaying"):
+        found = Remote(url, token).call(
+            "POST", f"{model_path(model)}/plan", sent, entities=entities
+        )
+    output.print_json(found) if as_json else reports.plan(found)
+    raise typer.Exit(
+        output.REFUSED * (strict and bool(found["stranded"] or found["replay"]["steps"]))
+    )
+
+
+@app.command("import", rich_help_panel=_PANEL)
+def import_(
+    file: WorkflowFile,
+    model: ModelOption,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Import a workflow file."""
+    data = read_source(content_of(file), file).json
+    reply = Remote(url, token).command(
+        {"type": "importWorkflows", "model": model_key(model), "data": data}
+    )
+    if as_json:
+        return output.print_json(reply)
+    for warning in reply.get("warnings", ()):
+        output.warn(f"warning: {warning}")
+    output.say(f"Imported {file} into {model_key(model)}.")
+
+
+@app.command(rich_help_panel=_PANEL)
+def export(
+    model: Model,
+    revision: Annotated[int | None, typer.Option(help="As it was then.", min=1)] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print a model's workflows, as a file that imports again."""
+    now = f"{model_path(model, '/model')}/workflow/export"
+    found = Remote(url, token).call(
+        "GET", f"{model_path(model)}/revisions/{revision}" if revision else now
+    )
+    output.print_json(found, indented=not as_json)
+
+
+@app.command(rich_help_panel=_PANEL)
+def revisions(
+    model: Model, url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False
+) -> None:
+    """List the revisions of a model's workflows."""
+    found = Remote(url, token).call("GET", f"{model_path(model)}/revisions")
+    if as_json:
+        return output.print_json(found)
+    rows = (
+        (r["revision"], output.moment(r["time"]), r["user"], ", ".join(r["workflows"]))
+        for r in found
+    )
+    output.table(("REVISION", "TIME (UTC)", "USER", "WORKFLOWS"), rows)
+
+
+@app.command(rich_help_panel=_PANEL)
+def rollback(
+    model: Model,
+    revision: Annotated[int, typer.Argument(min=1)],
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Go back to an earlier revision's workflows. No entity moves."""
+    reply = Remote(url, token).call("POST", f"{model_path(model)}/revisions/{revision}/rollback")
+    said = f"The model {model_key(model)} has the workflows of revision {revision} again."
+    output.print_json(reply) if as_json else output.say(said)
+
+
+@app.command(rich_help_panel=_PANEL)
+def migrate(
+    states: Annotated[list[str], typer.Argument(metavar="FROM=TO...")],
+    model: ModelOption,
+    workflow: Annotated[str | None, typer.Option(help="Also move them to this workflow.")] = None,
+    cascade: Annotated[
+        bool, typer.Option("--cascade", help="Let automatic transitions follow.")
+    ] = False,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Move live entities from some states to others. Run again, it moves those that are left."""
+    mapping = {"states": dict(_pairs(states)), "workflow": workflow, "cascade": cascade}
+    refusals, last = dict[str, str](), dict[str, Any]()
+    with progress_bar("Migrating") as progress:
+        for line in Remote(url, token).lines("POST", f"{model_path(model)}/migrate", mapping):
+            last = document.loads(line)
+            refusals |= last.get("refusals", {}) if len(refusals) < 1000 else {}
+            progress(last["moved"] + last["refused"], last["total"])
+    if as_json:
+        output.print_json(last | {"refusals": refusals})
+    else:
+        output.table(("ENTITY", "WAS NOT MOVED, AS"), refusals.items())
+        output.say(f"Moved: {last['moved']:,}. Refused: {last['refused']:,}.")
+    if not last.get("done"):
+        cause = last.get("error", {}).get("message", "the server has stopped")
+        raise Refused(Code.UNAVAILABLE, f"{cause}; run it again to move the rest")
+    raise typer.Exit(output.REFUSED * bool(last["refused"]))
+
+
+def _pairs(given: list[str] | None) -> list[tuple[str, str]]:
+    for text in given or ():
+        if "=" not in text:
+            raise typer.BadParameter(f"{quote(text)} has no =")
+    return [text.partition("=")[::2] for text in given or ()]
+
+
+def _simulate_offline(scenario: dict[str, Any]) -> Any:
+    from waystate.auth import EVERYONE
+    from waystate.insight import simulating
+    from waystate.messages.ids import new_id
+    from waystate.workflow import times
+    from waystate.workflow.definition import Definitions
+    from waystate.workflow.draft import Context
+    from waystate.workflow.importing import read_import
+
+    read, caller, run_id = simulating.read_scenario(document.dumps(scenario)), EVERYONE, new_id()
+    context = Context(
+        caller.tenant,
+        caller.user,
+        run_id,
+        run_id,
+        times.now,
+        roles=caller.roles,
+        now=times.now(),
+        seed=run_id,
+    )
+    definitions = Definitions(1, read_import(read.definition).over(()))
+    return simulating.simulate(context, definitions, model_key("simulated"), read)

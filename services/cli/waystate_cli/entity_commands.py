@@ -1,0 +1,232 @@
+"""The commands that write and read entities."""
+
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import Annotated, Any
+
+import typer
+
+from waystate.messages.ids import uuid_from
+from waystate.workflow import document
+from waystate.workflow.errors import Refused, shorten
+from waystate_cli import bulk_load, output, reports
+from waystate_cli.options import DEFAULT_URL, AsJson, EntityId, Model, Token, Url
+from waystate_cli.remote import Remote, entity_path, json_of, model_key, model_path
+
+app = typer.Typer()
+
+_PANEL = "Work with entities"
+_Limit = Annotated[int, typer.Option(help="The newest so many. 0 is all.", min=0)]
+_CommandId = Annotated[str | None, typer.Option("--id", help="Under one id, it takes effect once.")]
+
+
+@app.command(rich_help_panel=_PANEL)
+def create(
+    model: Model,
+    data: Annotated[str, typer.Argument(help="A JSON object, a file with one, or -.")],
+    key: Annotated[str | None, typer.Option(help="Its business key.")] = None,
+    command_id: _CommandId = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Create an entity, and print its id and state."""
+    command = {"type": "create", "model": model_key(model), "data": json_of(data), "key": key}
+    _write(Remote(url, token), command, command_id, as_json)
+
+
+@app.command(rich_help_panel=_PANEL)
+def transition(
+    entity: EntityId,
+    name: str,
+    data: Annotated[
+        str, typer.Argument(help="Fields to lay over its data: JSON, a file, or -.")
+    ] = "",
+    if_match: Annotated[str | None, typer.Option(help="Only if it still has this ETag.")] = None,
+    command_id: _CommandId = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fire a transition."""
+    command = {"type": "transition", "entityId": entity, "transition": name, "ifMatch": if_match}
+    command |= {"type": "patch", "data": json_of(data)} if data else {}
+    _write(Remote(url, token), command, command_id, as_json)
+
+
+@app.command(rich_help_panel=_PANEL)
+def get(
+    entity: EntityId,
+    at: Annotated[str | None, typer.Option(help="As it was at this time.", metavar="TIME")] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print an entity."""
+    found = Remote(url, token).call(
+        "GET", f"/entity/{uuid_from(entity, 'the entity id')}", pointInTime=at
+    )
+    if as_json:
+        return output.print_json(found)
+    meta = found["meta"]
+    model = f"{meta['modelKey']['name']}/{meta['modelKey']['version']}"
+    row = (meta["id"], model, meta["state"], output.moment(meta["lastUpdateTime"]))
+    output.table(("ID", "MODEL", "STATE", "UPDATED (UTC)"), [row])
+    output.print_json(found["data"], indented=True)
+
+
+@app.command(rich_help_panel=_PANEL)
+def search(
+    model: Model,
+    where: Annotated[
+        list[str] | None,
+        typer.Argument(help="Such as 'amount>100'. Also =, !=, <, and ~ for contains."),
+    ] = None,
+    state: Annotated[str | None, typer.Option()] = None,
+    key: Annotated[str | None, typer.Option(help="A business key.")] = None,
+    limit: _Limit = 50,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """List a model's entities, newest first."""
+    found = _paged(
+        Remote(url, token),
+        f"{model_path(model)}/entities",
+        limit,
+        where=where,
+        state=state,
+        key=key,
+    )
+    if as_json:
+        return _print_lines(found)
+    rows = (
+        (
+            e["meta"]["id"],
+            e.get("key"),
+            e["meta"]["state"],
+            shorten(document.dumps(e["data"]).decode(), 80),
+        )
+        for e in found
+    )
+    output.table(("ID", "KEY", "STATE", "DATA"), rows, if_empty="No entity matches.")
+
+
+@app.command(rich_help_panel=_PANEL)
+def history(
+    entity: EntityId,
+    limit: _Limit = 50,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """List an entity's changes and refused attempts, oldest first."""
+    found = list(_paged(Remote(url, token), f"{entity_path(entity)}/timeline", limit))[::-1]
+    if as_json:
+        return _print_lines(iter(found))
+    rows = []
+    for one in found:
+        said = [output.path_of(one.get("transitions", ())), one.get("error", {}).get("message")]
+        said += map(output.difference, one.get("differences", ()))
+        what = "\n".join(filter(None, said))
+        rows.append((output.moment(one["time"]), one["user"], one["kind"], one.get("state"), what))
+    output.table(("TIME (UTC)", "USER", "WAS", "STATE", "WHAT"), rows)
+
+
+@app.command(rich_help_panel=_PANEL)
+def explain(
+    entity: EntityId, url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False
+) -> None:
+    """Say of each transition out of an entity's state whether it can fire, and why not."""
+    found = Remote(url, token).call("GET", f"{entity_path(entity)}/explanation")
+    output.print_json(found) if as_json else reports.explanation(found)
+
+
+@app.command(rich_help_panel=_PANEL)
+def tail(
+    model: Annotated[str | None, typer.Argument(help="By name. The default is all.")] = None,
+    state: Annotated[str | None, typer.Option(help="Only changes that end in it.")] = None,
+    after: Annotated[str | None, typer.Option(help="A position. 0 is the start.")] = None,
+    count: Annotated[int | None, typer.Option(help="Exit after so many.", min=1)] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print changes as they happen."""
+    key = model_key(model) if model else None
+    wanted = {
+        "model": key and key.name,
+        "modelVersion": key.version if key and "/" in str(model) else None,
+    }
+    for event in islice(_events(Remote(url, token), after, state=state, **wanted), count):
+        data = event["data"]
+        change = (
+            output.path_of(data["transitions"])
+            or f"{event['type'].rpartition('.')[2]} {data['to'] or ''}"
+        )
+        said = (
+            f"{output.moment(event['time'])}  {data['model']['name']}  {data['entityId']}  {change}"
+        )
+        output.print_json(event) if as_json else output.say(said)
+
+
+@app.command(rich_help_panel=_PANEL)
+def load(
+    model: Model,
+    file: Annotated[
+        str, typer.Argument(help="JSON Lines: an object on each. - is standard input.")
+    ],
+    from_line: Annotated[int, typer.Option(help="Skip the lines before this one.", min=1)] = 1,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Create an entity for each line of a file. It stops at the first that is refused."""
+    created = bulk_load.load(Remote(url, token), model_key(model), file, from_line)
+    output.print_json({"created": created}) if as_json else output.say(f"Created: {created:,}.")
+
+
+def _write(remote: Remote, command: dict[str, Any], command_id: str | None, as_json: bool) -> None:
+    reply = remote.command(command | ({"id": command_id} if command_id else {}))
+    output.print_json(reply) if as_json else output.say(f"{reply['entityId']} {reply['state']}")
+    if fault := reply.get("fault"):
+        output.warn(f"warning: it is faulted: {fault['message']}")
+
+
+def _paged(remote: Remote, path: str, limit: int, **query: Any) -> Iterator[Any]:
+    def items() -> Iterator[Any]:
+        page = {"cursor": None}
+        while True:
+            page = remote.call(
+                "GET", path, limit=min(limit or 1000, 1000), cursor=page["cursor"], **query
+            )
+            yield from page["items"] or ()
+            if not page["cursor"]:
+                return
+
+    return islice(items(), limit or None)
+
+
+def _print_lines(items: Iterator[Any]) -> None:
+    for item in items:
+        output.print_json(item)
+
+
+def _events(remote: Remote, position: str | None, **query: Any) -> Iterator[Any]:
+    """Once it has been connected, it outlasts a restart of the server."""
+    was_connected, next_position = False, position
+    while True:
+        try:
+            for line in remote.lines("GET", "/waystate/events", None, position, **query):
+                was_connected = True
+                if line.startswith(b"id: "):
+                    next_position = line[4:].decode()
+                    continue
+                if line.startswith(b"data: "):
+                    yield document.loads(line[6:])
+                position = next_position
+        except Refused as refused:
+            if not (was_connected and refused.failure.retryable):
+                raise
+        time.sleep(1)

@@ -1,0 +1,111 @@
+"""A server's HTTP API, as the commands call it. Whatever fails is raised as Refused."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote as percent_encode
+
+from waystate.messages.ids import model_from, new_id, uuid_from
+from waystate.workflow import document
+from waystate.workflow.entity import ModelKey
+from waystate.workflow.errors import Code, Refused, quote
+
+
+class Remote:
+    def __init__(self, url: str, token: str | None) -> None:
+        import httpx
+
+        from waystate.client.http import api_url
+
+        if not url.startswith(("http://", "https://")):
+            raise Refused(
+                Code.BAD_REQUEST, f"--url starts with http:// or https://, not {quote(url)}"
+            )
+        self._url = api_url(url)
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._http = httpx.Client(
+            headers=headers, timeout=httpx.Timeout(None, connect=5), verify=url.startswith("https")
+        )
+
+    def call(self, method: str, path: str, body: Any = None, **query: Any) -> Any:
+        with self._response(method, path, body, query, {}) as response:
+            return document.loads(response.read())
+
+    def lines(
+        self, method: str, path: str, body: Any = None, last_event: str | None = None, **query: Any
+    ) -> Iterator[bytes]:
+        headers = {"Last-Event-ID": last_event} if last_event else {}
+        with self._response(method, path, body, query, headers) as response:
+            pending = b""
+            for chunk in response.iter_bytes():
+                *whole, pending = (pending + chunk).split(b"\n")
+                yield from whole
+
+    def command(self, command: dict[str, Any], *, retry_for: float = 0) -> Any:
+        command, give_up_at = {"id": new_id()} | command, time.monotonic() + retry_for
+        while True:
+            try:
+                return self.call("POST", "/waystate/commands", command)
+            except Refused as refused:
+                if not refused.failure.retryable or time.monotonic() > give_up_at:
+                    raise
+            time.sleep(1)
+
+    @contextmanager
+    def _response(
+        self, method: str, path: str, body: Any, query: dict[str, Any], headers: dict[str, str]
+    ) -> Iterator[Any]:
+        import httpx
+
+        from waystate.client.http import problem_of
+
+        content = body if body is None or isinstance(body, bytes) else document.dumps(body)
+        given = {name: value for name, value in query.items() if value is not None}
+        try:
+            with self._http.stream(
+                method, self._url + path, content=content, params=given, headers=headers
+            ) as response:
+                if response.status_code != 200:
+                    code, message, retryable, _ = problem_of(response.status_code, response.read())
+                    known = Code.__members__.get(
+                        code, Code.UNAVAILABLE if retryable else Code.SERVER_ERROR
+                    )
+                    hint = "; give --token" if known is Code.UNAUTHORIZED else ""
+                    raise Refused(known, f"{code}: {message}{hint}")
+                yield response
+        except (httpx.TransportError, httpx.InvalidURL) as error:
+            problem = f"cannot reach {self._url}: {error}; is waystate serve running there?"
+            raise Refused(Code.UNAVAILABLE, problem) from None
+
+
+def model_key(text: str) -> ModelKey:
+    name, slash, version = text.partition("/")
+    if slash and not (version.isascii() and version.isdecimal() and len(version) < 10):
+        raise Refused(Code.BAD_REQUEST, f"a model is NAME or NAME/VERSION, not {quote(text)}")
+    return model_from(ModelKey(name, int(version or 1)), "the model's name")
+
+
+def model_path(text: str, prefix: str = "/waystate/models") -> str:
+    model = model_key(text)
+    return f"{prefix}/{percent_encode(model.name, safe='')}/{model.version}"
+
+
+def entity_path(text: str) -> str:
+    return f"/waystate/entities/{uuid_from(text, 'the entity id')}"
+
+
+def content_of(file: str) -> bytes:
+    try:
+        return sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
+    except OSError as error:
+        raise Refused(Code.BAD_REQUEST, f"cannot read {file}: {error.strerror}") from None
+
+
+def json_of(given: str) -> Any:
+    """An object as it is typed, or from a file."""
+    is_typed = given.lstrip().startswith("{")
+    sent = given.encode(errors="replace") if is_typed else content_of(given)
+    return document.read_object(sent, "the data" if is_typed else given)

@@ -1,0 +1,69 @@
+"""A plan, a simulation and an explanation, worded for people."""
+
+from typing import Any
+
+from waystate_cli.output import difference, moment, path_of, print_json, say, table
+
+_MOST_SHOWN = 20
+
+
+def plan(found: dict[str, Any]) -> None:
+    differences, stranded, replay = found["differences"], found["stranded"], found["replay"]
+    say(f"Differences from revision {found['revision']}: {len(differences) or 'none'}")
+    for one in differences:
+        say(f"  {difference(one)}")
+    count = sum(one["count"] for one in stranded)
+    say(f"\nLive entities that it would strand: {f'{count:,}' if count else 'none'}")
+    rows = ((f"{one['count']:,}", one["workflow"], one["state"], one["reason"]) for one in stranded)
+    table(("ENTITIES", "WORKFLOW", "STATE", "WHY"), rows)
+    counts = replay["counts"]
+    say(
+        f"\nReplayed {replay['commands']:,} commands of {replay['entities']:,} entities. "
+        f"Another way: {counts['path']:,}. Other data: {counts['data']:,}. "
+        f"Unknown: {counts['unknown']:,}."
+    )
+    if replay["unrecorded"]:
+        say(f"{replay['unrecorded']:,} changes have no recorded inputs, and were passed over.")
+    steps, partings = replay["steps"][:_MOST_SHOWN], replay["partings"][:_MOST_SHOWN]
+    table(
+        ("ENTITIES", "IN STATE", "COMMAND", "WAS", "WOULD BE"),
+        ((f"{s['count']:,}", s["state"], s["command"], s["was"], s["would"]) for s in steps),
+    )
+    if partings:
+        say(f"\nThe first {len(partings)}; --json has up to 1,000:")
+    table(
+        ("ENTITY", "PARTS AT (UTC)", "COMMAND"),
+        ((one["entityId"], moment(one["time"]), one["command"]) for one in partings),
+    )
+
+
+def simulation(found: dict[str, Any]) -> None:
+    for step in found["steps"]:
+        outcome = path_of(step.get("moves", ())) or f"rests in {step.get('state')}"
+        if error := step.get("error"):
+            outcome = f"refused with {error['code']}: {error['message']}"
+        if cause := step.get("unknown"):
+            outcome = f"unknown: {cause}"
+        say(f"{step['command']}: {outcome}")
+        for note in step.get("notes", ()):
+            say(f"  {note}")
+    if found["state"]:
+        for name, due in found["timers"].items():
+            say(f"The timer of {name} would be due at {moment(due)} UTC.")
+        say(f"It ends in {found['state']}, with the data:")
+        print_json(found["data"], indented=True)
+
+
+def explanation(found: dict[str, Any]) -> None:
+    say(f"It is in {found['state']}{f': {note}' if (note := found['note']) else '.'}")
+    verdicts = {True: "yes", False: "no", None: "unknown"}
+    rows = []
+    for one in found["transitions"]:
+        trigger = f"timer, at {moment(one['due'])}" if one["due"] else one["trigger"]
+        reasons = "\n".join(reason["message"] for reason in one["reasons"])
+        rows.append((one["name"], one["to"], trigger, verdicts[one["canFire"]], reasons))
+    table(
+        ("TRANSITION", "TO", "FIRES", "CAN FIRE", "WHY NOT"),
+        rows,
+        if_empty="No transition leads out.",
+    )

@@ -1,0 +1,1 @@
+"""The console: static files that use the HTTP API as any client does."""

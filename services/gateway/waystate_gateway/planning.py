@@ -1,0 +1,127 @@
+"""What a candidate definition would do to a model's entities: those that live, and their past."""
+
+import asyncio
+from collections import Counter
+from contextlib import aclosing
+from typing import Literal
+
+from msgspec import Struct
+
+from waystate.auth import Caller
+from waystate.insight.differences import Difference, between_definitions
+from waystate.insight.replaying import Parting, Replay
+from waystate.log import format, history
+from waystate.workflow import times
+from waystate.workflow.definition import Definitions, Workflow
+from waystate.workflow.entity import ModelKey
+from waystate_gateway.backend import Backend
+
+_MOST_LISTED = 1000
+
+
+class Stranded(Struct):
+    workflow: str | None
+    state: str
+    count: int
+    reason: Literal["the state is gone", "no transition leads out any more"]
+
+
+class Step(Struct, frozen=True):
+    """How many entities part at one step."""
+
+    kind: str
+    state: str | None
+    command: str
+    was: str
+    would: str
+    count: int
+
+
+class Replayed(Struct):
+    entities: int = 0
+    commands: int = 0
+    unrecorded: int = 0  # changes from before their inputs were kept
+    counts: dict[str, int] = {}  # of the entities that part, by kind
+    steps: list[Step] = []
+    partings: list[Parting] = []  # the first few
+
+
+class Plan(Struct):
+    revision: int
+    differences: list[Difference]
+    stranded: list[Stranded]
+    replay: Replayed
+
+
+async def plan(
+    backend: Backend,
+    caller: Caller,
+    model: ModelKey,
+    live: Definitions,
+    candidate: Definitions,
+    most: int,
+) -> Plan:
+    stranded = []
+    for found in (await backend.queries.figures(caller.tenant, model)).states:
+        place = (found.workflow, found.state)
+        before, after = live.governing(*place), candidate.governing(*place)
+        if found.count and after is None:
+            stranded.append(Stranded(*place, found.count, "the state is gone"))
+        elif (
+            found.count
+            and before
+            and after
+            and _leads_out(before, found.state) > _leads_out(after, found.state)
+        ):
+            stranded.append(Stranded(*place, found.count, "no transition leads out any more"))
+    differences = between_definitions(live.workflows, candidate.workflows)
+    return Plan(
+        live.revision, differences, stranded, await _replay(backend, caller, model, candidate, most)
+    )
+
+
+def _leads_out(workflow: Workflow, state: str) -> bool:
+    return any(not one.disabled and one.next != state for one in workflow.exits[state].all)
+
+
+async def _replay(
+    backend: Backend, caller: Caller, model: ModelKey, candidate: Definitions, most: int
+) -> Replayed:
+    context, now = backend.context_of(caller), times.now()
+    total = Replayed(counts={"path": 0, "data": 0, "unknown": 0})
+    steps = Counter[tuple[str, str | None, str, str, str]]()
+    async with aclosing(backend.queries.ids_ever(caller.tenant, model)) as pages:
+        async for ids in pages:
+            streams = [
+                format.entity_stream(caller.tenant, one) for one in ids[: most - total.entities]
+            ]
+            if not streams:
+                break
+            replays, last = {stream: Replay(context, candidate) for stream in streams}, None
+            async for records in history.forwards(backend.log.database, streams):
+                for number, (stream, record) in enumerate(records):
+                    if last and stream != last:
+                        replays[last].end(now)  # which lets go of its data
+                    replays[last := stream].take(record)
+                    if number % 50 == 0:
+                        await asyncio.sleep(0)  # a plan must not hold up writes
+            for replay in replays.values():
+                replay.end(now)
+                _add(total, steps, replay)
+    total.steps = [Step(*step, count) for step, count in steps.most_common()]
+    return total
+
+
+def _add(
+    total: Replayed, steps: Counter[tuple[str, str | None, str, str, str]], replay: Replay
+) -> None:
+    total.entities += 1
+    total.commands += replay.replayed
+    total.unrecorded += replay.unrecorded
+    if parting := replay.parting:
+        total.counts[parting.kind] += 1
+        step = (parting.kind, parting.state, parting.command, parting.was, parting.would)
+        if step in steps or len(steps) < _MOST_LISTED:
+            steps[step] += 1
+        if len(total.partings) < _MOST_LISTED:
+            total.partings.append(parting)

@@ -1,0 +1,121 @@
+"""Running totals for each state and transition, so that reading them costs the same at any size."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from waystate.log.database import Dialect, Session
+from waystate.workflow.entity import ModelKey
+from waystate.workflow.records import Outcome
+from waystate_projector import tables
+
+# Times are milliseconds from here, so that the sum over all entities stays within 64 bits.
+_EPOCH_MS = 1_767_225_600_000
+
+_ADD = f"""INSERT INTO waystate_figures VALUES {{rows}}
+    ON CONFLICT ({tables.PROJECTED["waystate_figures"]}) DO UPDATE SET
+        count = waystate_figures.count + excluded.count, ms = waystate_figures.ms + excluded.ms"""
+
+
+class Place(NamedTuple):
+    workflow: str | None
+    state: str
+    entered: int
+
+
+class StateFigures(Struct, rename="camel"):
+    workflow: str | None
+    state: str
+    count: int = 0
+    waiting_seconds: float = 0  # the mean, of those that are in it
+    left: int = 0
+    stayed_seconds: float = 0  # the mean, of those that have left
+
+
+class Traffic(Struct, rename={"source": "from", "target": "to"}):
+    workflow: str | None
+    name: str
+    source: str
+    target: str
+    count: int
+
+
+class Figures(Struct):
+    states: list[StateFigures]
+    transitions: list[Traffic]
+
+
+def count(
+    session: Session, dialect: Dialect, changes: Sequence[Outcome]
+) -> dict[tuple[str, str], Place]:
+    """To be called before the entities' rows change. Returns where each entity is now.
+
+    A row without a transition has a state's entities and the sum of their times of entry. One with
+    a transition has its firings, and the time that was spent in its source before them.
+    """
+    places = _places(session, dialect, changes)
+    totals: dict[tuple[str | int, ...], list[int]] = defaultdict(lambda: [0, 0])
+
+    def add(key: tuple[str | int, ...], number: int, ms: int) -> None:
+        total = totals[key]
+        total[0] += number
+        total[1] += ms
+
+    for change in changes:
+        entity = change.entity
+        model = (entity.tenant, entity.model.name, entity.model.version)
+        entered = now = entity.updated // 1000 - _EPOCH_MS
+        if change.source is not None:
+            if (was := places.pop((entity.tenant, entity.id), None)) is None:
+                continue  # it was deleted before
+            add((*model, was.workflow or "", was.state, "", ""), -1, -was.entered)
+            entered = was.entered
+        workflow = entity.workflow or ""
+        for move in change.moves:
+            stayed = 0 if move.source == move.target else now - entered
+            add((*model, workflow, move.source, move.name, move.target), 1, stayed)
+            entered += stayed
+        if not entity.deleted:
+            add((*model, workflow, entity.state, "", ""), 1, entered)
+            places[entity.tenant, entity.id] = Place(entity.workflow, entity.state, entered)
+    session.insert(_ADD, [(*key, *total) for key, total in totals.items()])
+    return places
+
+
+def _places(
+    session: Session, dialect: Dialect, changes: Sequence[Outcome]
+) -> dict[tuple[str, str], Place]:
+    wanted = defaultdict(list)
+    for change in changes:
+        if change.source is not None:
+            wanted[change.entity.tenant].append(change.entity.id)
+    sql = f"""SELECT id, workflow, state, entered FROM {tables.LIVE}
+        WHERE tenant = ? AND id {dialect.in_list}"""
+    return {
+        (tenant, entity_id): Place(*place)
+        for tenant, ids in wanted.items()
+        for entity_id, *place in session.execute(sql, (tenant, dialect.as_list(ids)))
+    }
+
+
+def read(session: Session, tenant: str, model: ModelKey, now: int) -> Figures:
+    sql = f"""SELECT workflow, state, transition, target, count, ms FROM waystate_figures
+        WHERE {tables.OF_MODEL} ORDER BY 1, 2, 3, 4"""
+    states: dict[tuple[str, str], StateFigures] = {}
+    traffic, stayed_ms = [], defaultdict[tuple[str, str], int](int)
+    for workflow, state, name, target, number, ms in session.execute(
+        sql, (tenant, model.name, model.version)
+    ):
+        found = states.setdefault((workflow, state), StateFigures(workflow or None, state))
+        if name:
+            traffic.append(Traffic(workflow or None, name, state, target, number))
+            if target != state:
+                found.left += number
+                stayed_ms[workflow, state] += ms
+                found.stayed_seconds = round(stayed_ms[workflow, state] / found.left / 1000, 3)
+        elif number:
+            found.count = number
+            found.waiting_seconds = round(max(0, now // 1000 - _EPOCH_MS - ms / number) / 1000, 3)
+    return Figures(list(states.values()), traffic)

@@ -1,0 +1,111 @@
+"""The JSON Schema of a workflow file, for editors. It is made from the model that reads one."""
+
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema
+
+from waystate.workflow import definition, operators, retrying
+from waystate.workflow.condition_parser import LIFECYCLE_FIELDS
+from waystate.workflow.importing import Mode
+
+_TEXT = {"type": "string"}
+_CONDITION = {"$ref": "#/$defs/Condition"}
+_WORKFLOW = {"$ref": "#/$defs/Workflow"}
+_ASSIGNMENTS = {"type": "object", "additionalProperties": _TEXT}
+
+# The keys that our own functions parse, and of which pydantic knows nothing.
+_SHAPES: dict[str, dict[str, Any]] = {
+    "criterion": {"anyOf": [_CONDITION, {"type": "null"}]},
+    "condition": _CONDITION,
+    **dict.fromkeys(("set", "input", "output"), _ASSIGNMENTS),
+    **dict.fromkeys(("expression", "stateField"), _TEXT),
+    "excludedFields": {"type": "array", "items": _TEXT},
+    "version": {"type": ["string", "number"]},
+    "type": {"enum": ["", *definition.PROCESSOR_TYPES]},
+    "executionMode": _TEXT | {"examples": list(definition.EXECUTION_MODES)},
+    "retryPolicy": _TEXT | {"examples": ["NONE", *retrying.BUILT_IN]},
+}
+_MEANINGS = {
+    "initialState": "Where a new entity starts.",
+    "criterion": "Must hold for the transition to fire, or for a new entity to get the workflow.",
+    "next": "The target state.",
+    "errorState": "Entered in place of next if a processor fails for good.",
+    "manual": "True: it fires only when asked for by name.",
+    "priority": "Higher ones are tried first.",
+    "processors": "Run in order before the state changes.",
+    "validators": "Conditions that the data must meet.",
+    "set": "Each field, with the CEL expression that gives its value.",
+    "effects": "Names that the change's event carries.",
+    "roles": "The caller needs one of them.",
+    "schedule": "It fires when this timer is due, and only then.",
+    "calculationNodesTags": "Separated by commas. A worker needs all of them.",
+    "asyncResult": "True: the processor may answer later, by its task's id.",
+    "status": "A active, B busy, C completed, P passive.",
+    "from": "The states that share this transition.",
+}
+
+
+class _Generator(GenerateJsonSchema):
+    def function_plain_schema(self, schema: Any) -> dict[str, Any]:
+        return {}
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def definition_schema() -> dict[str, Any]:
+    whole = definition.Workflow.model_json_schema(schema_generator=_Generator)
+    parts = whole.pop("$defs") | {"Workflow": whole}
+    for part in parts.values():
+        for key in part["properties"]:
+            meaning = {"description": _MEANINGS[key]} if key in _MEANINGS else {}
+            part["properties"][key] = _SHAPES.get(key, part["properties"][key]) | meaning
+    whole["required"].remove("initialState")
+    whole["anyOf"] = [{"required": ["initialState"]}, {"required": ["initialStates"]}]
+    listed = {"type": "array", "items": _WORKFLOW}
+    envelope = {
+        "workflows": listed,
+        "importMode": {"enum": list(Mode)},
+        "allowCycles": {"type": "boolean"},
+    }
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "A Waystate workflow file",
+        "if": {"type": "array"},
+        "then": listed,
+        "else": {
+            "if": {"required": ["workflows"]},
+            "then": {"properties": envelope},
+            "else": _WORKFLOW,
+        },
+        "$defs": parts | {"Condition": _condition()},
+    }
+
+
+def _condition() -> dict[str, Any]:
+    needs = {
+        "simple": ["jsonPath"],
+        "lifecycle": ["field"],
+        "array": ["jsonPath"],
+        "group": ["operator", "conditions"],
+        "expression": ["expression"],
+        "function": ["function"],
+    }
+    return {
+        "type": "object",
+        "required": ["type"],
+        "properties": {
+            "type": {"enum": list(needs)},
+            "jsonPath": _TEXT,
+            "field": {"enum": list(LIFECYCLE_FIELDS)},
+            "operatorType": {"enum": sorted(operators.NAMES | operators.SPELLINGS.keys())},
+            "operator": _TEXT | {"examples": ["AND", "OR", "NOT"]},
+            "conditions": {"type": "array", "items": _CONDITION},
+            "expression": _TEXT,
+            "function": {"type": "object", "required": ["name"], "properties": {"name": _TEXT}},
+        },
+        "allOf": [
+            {"if": {"properties": {"type": {"const": kind}}}, "then": {"required": keys}}
+            for kind, keys in needs.items()
+        ],
+    }

@@ -1,0 +1,86 @@
+"""Where two JSON values differ: two versions of an entity's data, or of a definition."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from waystate.workflow import document
+from waystate.workflow.definition import Workflow
+from waystate.workflow.errors import shorten
+from waystate.workflow.exporting import export
+from waystate.workflow.shapes import step
+
+_MOST = 200
+_LONGEST_VALUE = 200
+_ABSENT = object()
+_LISTED_BY_NAME = ("transitions", "processors")
+
+
+class Difference(Struct, omit_defaults=True):
+    change: Literal["added", "removed", "changed"]
+    place: str
+    before: str | None = None  # as JSON text, cut if it is long
+    after: str | None = None
+
+
+def differences(before: Any, after: Any) -> list[Difference]:
+    """The first few."""
+    return list(islice(_between(before, after, "$"), _MOST))
+
+
+def between_definitions(
+    live: Sequence[Workflow], candidate: Sequence[Workflow]
+) -> list[Difference]:
+    before, after = (
+        _by_name([export(one) for one in each], "transitions") for each in (live, candidate)
+    )
+    return list(islice(_between(_named(before, after), _named(after, before), "$"), 10 * _MOST))
+
+
+def _between(before: Any, after: Any, place: str) -> Iterator[Difference]:
+    if isinstance(before, list) and isinstance(after, list):
+        before, after = dict(enumerate(before)), dict(enumerate(after))
+    elif not (isinstance(before, dict) and isinstance(after, dict)):
+        texts = [
+            None if one is _ABSENT else document.dumps(one).decode() for one in (before, after)
+        ]
+        if texts[0] != texts[1]:
+            old, new = (text and shorten(text, _LONGEST_VALUE) for text in texts)
+            yield Difference(
+                "added" if not old else "changed" if new else "removed", place, old, new
+            )
+        return
+    for key in before | after:
+        yield from _between(before.get(key, _ABSENT), after.get(key, _ABSENT), place + step(key))
+
+
+class _Named(dict[str, Any]):
+    """A list whose elements are told apart by their names, and whose order matters too."""
+
+
+def _by_name(value: Any, key: str = "") -> Any:
+    if isinstance(value, dict):
+        if "states" in value and isinstance(value["states"], dict) and key == "":
+            states = {n: {"transitions": []} | state for n, state in value["states"].items()}
+            value = value | {"states": states}
+        return {name: _by_name(child, name) for name, child in value.items() if child is not None}
+    if (
+        isinstance(value, list)
+        and key in _LISTED_BY_NAME
+        and all(isinstance(one, dict) for one in value)
+    ):
+        names = [str(one.get("name")) for one in value]
+        if len(set(names)) == len(names):
+            return _Named(zip(names, map(_by_name, value), strict=True))
+    return value
+
+
+def _named(value: Any, other: Any) -> Any:
+    """With the order of the names that both have, where the two disagree on it."""
+    if not (isinstance(value, dict) and isinstance(other, dict)):
+        return value
+    found = {name: _named(child, other.get(name)) for name, child in value.items()}
+    mine, theirs = [n for n in value if n in other], [n for n in other if n in value]
+    return found | {"(order)": mine} if isinstance(value, _Named) and mine != theirs else found

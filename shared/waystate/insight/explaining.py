@@ -1,0 +1,178 @@
+"""Why each transition out of an entity's state can fire, or cannot. No worker is asked."""
+
+from dataclasses import replace as with_fields
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from waystate.workflow import document, operators, paths, rules, run, times
+from waystate.workflow.calls import Callee
+from waystate.workflow.cel_text import operands_of, paths_in
+from waystate.workflow.conditions import Comparison, Condition, Facts, Group, Lifecycle, Not
+from waystate.workflow.definition import Definitions, Transition
+from waystate.workflow.draft import Context, Extras
+from waystate.workflow.entity import Entity, Status
+from waystate.workflow.errors import Refused, quote, shorten
+from waystate.workflow.expressions import Expression
+from waystate.workflow.records import Refusal
+
+_NEGATED = {positive: negative for negative, positive in operators.NEGATIONS.items()}
+
+
+class Reason(Struct, omit_defaults=True):
+    message: str
+    values: dict[str, Any] = {}  # that the comparison found, by their paths
+
+
+class Explained(Struct, rename="camel"):
+    name: str
+    to: str
+    trigger: Literal["manual", "automatic", "timer"]
+    can_fire: bool | None  # None: it is for a worker to say
+    reasons: list[Reason]
+    due: str | None
+
+
+class Explanation(Struct, rename="camel"):
+    entity_id: str
+    workflow: str | None
+    state: str
+    status: Status
+    note: str | None
+    transitions: list[Explained]
+
+
+_Verdict = tuple[bool | None, list[Reason]]
+
+
+def explain(context: Context, definitions: Definitions, entity: Entity) -> Explanation:
+    workflow, explained = definitions.governing(entity.workflow, entity.state), []
+    due = {timer.transition: times.to_text(timer.due) for timer in entity.timers}
+    for transition in workflow.exits[entity.state].all if workflow else ():
+        explained.append(
+            Explained(
+                transition.name,
+                transition.next,
+                trigger_of(transition),
+                *_verdict(context, definitions, entity, transition),
+                due.get(transition.name),
+            )
+        )
+    note = None if workflow else "no workflow has this state, so the entity is stranded; migrate it"
+    if entity.child:
+        note = f"it is waiting for its subflow, entity {entity.child}"
+    elif unfit := run.unfit(entity):
+        note = str(unfit)
+    name = workflow.name if workflow else entity.workflow
+    return Explanation(entity.id, name, entity.state, entity.status, note, explained)
+
+
+def trigger_of(transition: Transition) -> Literal["manual", "automatic", "timer"]:
+    return "timer" if transition.schedule else "manual" if transition.manual else "automatic"
+
+
+def _verdict(
+    context: Context, definitions: Definitions, entity: Entity, transition: Transition
+) -> _Verdict:
+    is_asked_for = transition.is_offered
+    if transition.disabled:
+        return False, [Reason("it is disabled")]
+    if unfit := run.unfit(entity):
+        return False, [Reason(str(unfit))]
+    if is_asked_for and transition not in run.offered(
+        definitions.governing(entity.workflow, entity.state), entity
+    ):
+        return False, [Reason("the entity is waiting for its subflow")]
+    if not is_asked_for:
+        context = with_fields(context, roles=(rules.EVERY_ROLE,))
+    if transition.criterion and rules.allows(transition.roles, context.roles):
+        caller = (context.user, context.roles, context.now)
+        facts = Facts(
+            entity.data, entity.state, entity.created, transition.name, entity.data, *caller, entity
+        )
+        holds, reasons = _test(transition.criterion.condition, facts, True)
+        if not holds:
+            return holds, reasons
+    return _dry_run(with_fields(context, dry_run=True), definitions, entity, transition)
+
+
+def _dry_run(
+    context: Context, definitions: Definitions, entity: Entity, transition: Transition
+) -> _Verdict:
+    extras = Extras(by_engine=True)
+    steps = run.update(context, definitions, entity, entity.data, transition.name, None, extras)
+    try:
+        call = next(steps)
+    except StopIteration as finished:
+        if not isinstance(record := finished.value.record, Refusal):
+            return True, []
+        said = [str(one) for one in record.error.violations] or [record.error.message]
+        return False, [Reason(message) for message in said]
+    return _asks(call.callee) if call.transition == transition.name else (True, [])
+
+
+def _asks(callee: Callee) -> _Verdict:
+    return None, [Reason(f"the {callee.kind} {quote(callee.name)} on a worker decides")]
+
+
+def _test(condition: Condition, facts: Facts, wanted: bool) -> _Verdict:
+    """Whether it comes out as wanted, and if not, the parts that are to blame."""
+    if isinstance(condition, Not):
+        return _test(condition.condition, facts, not wanted)
+    if isinstance(condition, Callee):
+        return _asks(condition)
+    if isinstance(condition, Expression):
+        return _test_expression(condition, facts, wanted)
+    if isinstance(condition, Comparison):
+        return _test_comparison(condition, facts, wanted)
+    return _test_group(condition, facts, wanted)
+
+
+def _test_group(group: Group, facts: Facts, wanted: bool) -> _Verdict:
+    verdicts = [_test(member, facts, wanted) for member in group.conditions]
+    said = [holds for holds, _ in verdicts]
+    settles = group.needs_all != wanted  # one member that comes out so is enough
+    holds = settles if settles in said else None if None in said else not settles
+    blamed = (True,) if holds else (False,) if holds is False else (False, None)
+    return holds, [reason for one, reasons in verdicts if one in blamed for reason in reasons]
+
+
+def _test_comparison(comparison: Comparison, facts: Facts, wanted: bool) -> _Verdict:
+    subject, values = comparison.subject, facts.values(comparison.subject)
+    if any(map(comparison.test, values)) == wanted:
+        return True, []
+    name = str(subject) if isinstance(subject, Lifecycle) else paths.text_of(subject)
+    operator = comparison.operator
+    asked = operator if wanted else _NEGATED.get(operator, f"NOT {operator}")
+    operand = "" if operator == "IS_NULL" else f" {_shown(comparison.operand)}"
+    return False, [
+        _reason(f"{name} {asked}{operand}", {name: values if len(values) > 1 else values[0]})
+    ]
+
+
+def _test_expression(expression: Expression, facts: Facts, wanted: bool) -> _Verdict:
+    try:
+        facts.trouble = ""
+        if facts.satisfy(expression) == wanted:
+            return True, []
+    except Refused as refused:
+        return False, [Reason(str(refused))]
+    trouble, parts = facts.trouble, operands_of(expression.source, "&&")
+    if wanted and len(parts) > 1:
+        tested = (_test_expression(Expression(part), facts, True) for part in parts)
+        return False, [reason for _, reasons in tested for reason in reasons]
+    values = {
+        ".".join(path): paths.resolve(path[1:], facts.variable(path[0]))[0]
+        for path in paths_in(expression.source)
+    }
+    reason = _reason(expression.source if wanted else f"NOT ({expression.source})", values)
+    return False, [Reason(f"{reason.message}; {trouble}", values) if trouble else reason]
+
+
+def _reason(demand: str, values: dict[str, Any]) -> Reason:
+    found = ", ".join(f"{name} is {_shown(value)}" for name, value in values.items())
+    return Reason(f"{demand} does not hold{found and f': {found}'}", values)
+
+
+def _shown(value: Any) -> str:
+    return shorten(document.dumps(value).decode(), 200)

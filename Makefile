@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 .PHONY: demo test test-first test-second lint chaos bench bench-growth bench-rules bench-instances bench-recovery kafka postgres
 
 demo: .venv/installed
-	$(BIN)/waystate demo
+	$(BIN)/waystate demo $(ARGS)
 
 # Two halves of about the same length, side by side.
 SECOND := $(foreach name,command_line generated_requests recovery,tests/e2e/test_$(name).py)

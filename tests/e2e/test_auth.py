@@ -150,7 +150,7 @@ class Secrets:
     async def over_http(self, api, route):
         path = route.path.replace(":path", "").format(
             format="JSON", entityName=self.model, modelVersion=1, entityId=self.entity, transition="APPROVE",
-            transactionId=self.transaction, jobId=self.job, taskId=self.task, workId=self.work, messageId=self.message, subject="s", changeLevel="TYPE",
+            transactionId=self.transaction, jobId=self.job, revision=1, taskId=self.task, workId=self.work, messageId=self.message, subject="s", changeLevel="TYPE",
             domain="shop", flow=self.model, instance=self.model, function=self.model,
             converter="SAMPLE_DATA" if route.method == "POST" else "SIMPLE_VIEW",
         )  # fmt: skip
@@ -198,6 +198,7 @@ class Secrets:
 def test_only_these_routes_are_open():
     assert {route.path for route in ROUTES if route.public} == {
         "/health",
+        "/waystate/workflow.schema.json",
         "/oauth/token",
         "/.well-known/jwks.json",
     }
@@ -229,7 +230,7 @@ async def test_to_another_tenant_a_thing_is_as_if_it_did_not_exist(site, tag):
             await ask(names, OURS.token(uuid.uuid4().hex)) for names in (secrets, secrets.decoy())
         ]
         assert Secrets.MARK not in real[1]
-        new_values = r"[0-9a-f-]{36}|\d{4}-[\d:.T-]+Z|RUNNING|SUCCESSFUL"
+        new_values = r"[0-9a-f-]{36}|\d{4}-[\d:.T-]+Z|RUNNING|SUCCESSFUL|(?<=projector\":)\d+|(?<=relay\":)\d+"
         assert (real[0], re.sub(new_values, "", real[1])) == (
             decoy[0],
             re.sub(new_values, "", decoy[1]),
@@ -261,11 +262,21 @@ async def test_definitions_need_the_admin_role_and_data_needs_none(site, tag):
         changes_definitions = [
             r
             for r in ROUTES
-            if r.method != "GET" and "/model" in r.path and "validate" not in r.path
+            if r.method != "GET"
+            and "/model" in r.path
+            and not re.search("validate|check|simulate", r.path)
         ]
-        assert len(changes_definitions) == 8
-        for route in changes_definitions:
+        assert len(changes_definitions) == 11
+        for route in changes_definitions + [
+            r for r in ROUTES if re.search("/failed|/tasks", r.path)
+        ]:
             assert (await secrets.over_http(user, route))[0] == 403, route.path
+        move = {"type": "migrate", "entityId": secrets.entity, "from": "NEW", "to": "APPROVED"}
+        refused(
+            await user.post("/waystate/commands", json={"type": "batch", "commands": [move]}),
+            403,
+            "FORBIDDEN",
+        )
         shop = Domain(user, "shop")
         assert (await shop.draft("flows", "mine", flow(state("A")))).status_code == 403
         assert (await shop.manage("flows", secrets.model, "deactivate")).status_code == 403

@@ -1,6 +1,6 @@
 """Runs each page's `sh` blocks, and holds their output to the `text` block that follows.
 
-A `python` block that begins with a file's name is saved under it.
+A block that begins with a file's name is saved under it.
 """
 
 import re
@@ -77,6 +77,7 @@ def test_the_examples_give_the_output_shown(request, tmp_path, page):
     text, prefix = page.read_text(), f"docs{uuid.uuid4().hex[:8]}"
     http, grpc = str(spare_port()), str(spare_port())
     env = {"WAYSTATE_HTTP_PORT": http, "WAYSTATE_GRPC_PORT": grpc, "WAYSTATE_TOPIC_PREFIX": prefix}
+    env["WAYSTATE_URL"] = f"http://127.0.0.1:{http}"
     env["PATH"] = f"{Path(WAYSTATE).parent}:{clean_environment()['PATH']}"
     text = text.replace("localhost:8080", f"127.0.0.1:{http}").replace(
         "localhost:9090", f"127.0.0.1:{grpc}"
@@ -95,7 +96,7 @@ def test_the_examples_give_the_output_shown(request, tmp_path, page):
         if "```sh\nwaystate serve" not in text:
             terminal.run("waystate serve")
         for language, code in blocks(text):
-            if named := re.match(r"# (\w+\.py)\n", code):
+            if named := re.match(r"# (\w+\.(?:py|yaml))\n", code):
                 (tmp_path / named[1]).write_text(code)
             elif is_example(language, code):
                 output = terminal.run(code)
@@ -128,9 +129,11 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             headings = re.findall(
-                r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M
+                r"^#+ (.*)", (page.parent / (target or page.name)).read_text("latin-1"), re.M
             )
-            assert not anchor or anchor in [h.lower().replace(" ", "-") for h in headings], (
+            assert not anchor or anchor in [
+                h.lower().replace(" ", "-").replace("'", "") for h in headings
+            ], (
                 page,
                 anchor,
             )

@@ -107,9 +107,9 @@ class EntityDecider:
         if depth == 0 and (timer := self._attempt.timer):
             result = await self._runner.fire(timer, definitions, entity)
         elif entity.child and (passed := _for_the_child(command, definitions, entity)):
-            return await self._apply(
-                passed, entity.child, await self._work.load(entity.child), depth + 1
-            )
+            child = await self._work.load(entity.child)
+            refusal = await self._apply(passed, entity.child, child, depth + 1)
+            return refusal and replace(refusal, inputs=None)  # it is kept in the parent's stream
         else:
             result = await self._runner.change(command, definitions, entity)
         return await self._take(definitions, entity, result, depth)

@@ -83,4 +83,8 @@ def _named(value: Any, other: Any) -> Any:
         return value
     found = {name: _named(child, other.get(name)) for name, child in value.items()}
     mine, theirs = [n for n in value if n in other], [n for n in other if n in value]
-    return found | {"(order)": mine} if isinstance(value, _Named) and mine != theirs else found
+    return (
+        found | {"(order)": ", ".join(mine)}
+        if isinstance(value, _Named) and mine != theirs
+        else found
+    )

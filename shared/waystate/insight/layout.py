@@ -36,7 +36,7 @@ def lay_out(nodes: Mapping[Hashable, Box], edges: Sequence[Edge]) -> tuple[float
     ranks = _in_walking_order(list(nodes.values()))
     sweeps = max(2, min(24, _WORK // sum(map(len, ranks))))
     _untangle(ranks, sweeps)
-    place(ranks)
+    place(ranks, 4 * sweeps)
     boxes, top = [box for rank in ranks for box in rank], 0.0
     left = min(box.x - box.width / 2 for box in boxes)
     for rank in ranks:

@@ -1,12 +1,10 @@
-"""Where each box stands in its rank, in Brandes and Köpf's way, which keeps long edges straight.
-
-Boxes are lined up into upright blocks and packed, once from each corner. The four are then averaged.
-"""
+"""Where each box stands in its rank: near its neighbours, and with long edges upright."""
 
 from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
-from itertools import pairwise, product
-from statistics import median
+from itertools import pairwise
+from math import inf
+from statistics import fmean
 
 _GAP, _THIN_GAP = 28, 18
 
@@ -25,68 +23,55 @@ class Box:
     below: list["Box"] = field(default_factory=list)
 
 
-def place(ranks: list[list[Box]]) -> None:
-    yielding = _crossing_a_long_edge(ranks)
-    packings = []
-    for down, right in product((1, -1), repeat=2):
-        turned = [rank[::right] for rank in ranks[::down]]
-        roots = _blocks(turned, "above" if down == 1 else "below", yielding)
-        packings.append({box: right * x for box, x in _packed(turned, roots, right).items()})
-    narrowest = min(packings, key=lambda xs: max(xs.values()) - min(xs.values()))
-    shifts = [
-        side(narrowest.values()) - side(xs.values())
-        for xs, side in zip(packings, (min, max, min, max), strict=True)
-    ]
-    for box in narrowest:
-        box.x = median(xs[box] + shift for xs, shift in zip(packings, shifts, strict=True))
+def place(ranks: list[list[Box]], rounds: int) -> None:
+    """Edges pull like springs. What follows in single file is a block, which moves as one."""
+    block_of = _blocks(ranks)
+    near: dict[Box, list[Box]] = {block: [] for block in block_of.values()}
+    before: dict[Box, dict[Box, float]] = {block: {} for block in near}
+    after: dict[Box, dict[Box, float]] = {block: {} for block in near}
+    for box, block in block_of.items():
+        near[block] += (
+            block_of[one] for one in box.above + box.below if block_of[one] is not block
+        )
+    for left, right in (pair for rank in ranks for pair in pairwise(rank)):
+        one, other = block_of[left], block_of[right]
+        before[other][one] = after[one][other] = max(
+            _distance(left, right), after[one].get(other, 0)
+        )
+    order, xs = list(TopologicalSorter(before).static_order()), dict.fromkeys(near, 0.0)
+    for _ in range(rounds):
+        wanted = {block: fmean(xs[one] for one in (block, *near[block])) for block in order}
+        rightwards, leftwards = wanted.copy(), wanted.copy()
+        for block, last in zip(order, reversed(order), strict=True):
+            pushed = (rightwards[one] + gap for one, gap in before[block].items())
+            rightwards[block] = max([wanted[block], *pushed])
+            pushed = (leftwards[one] - gap for one, gap in after[last].items())
+            leftwards[last] = min([wanted[last], *pushed])
+        xs = {block: (rightwards[block] + leftwards[block]) / 2 for block in order}
+    for block in order * 2:  # straight is better than nearly straight
+        low = max((xs[one] + gap for one, gap in before[block].items()), default=-inf)
+        high = min((xs[one] - gap for one, gap in after[block].items()), default=inf)
+        in_line = [xs[one] for one in near[block] if low <= xs[one] <= high and not block.is_node]
+        xs[block] = min(in_line, key=lambda x: abs(x - xs[block]), default=xs[block])
+    for box, block in block_of.items():
+        box.x = xs[block]
 
 
-def _crossing_a_long_edge(ranks: list[list[Box]]) -> set[frozenset[Box]]:
-    """The pieces of edges that are not lined up, so that the long one can be."""
-    found = set()
-    for upper, lower in pairwise(ranks):
-        at = {box: index for index, box in enumerate(upper)}
-        pieces = [
-            (at[one], index, one, box) for index, box in enumerate(lower) for one in box.above
-        ]
-        long = [
-            (top, bottom) for top, bottom, one, box in pieces if not (one.is_node or box.is_node)
-        ]
-        for top, bottom, one, box in pieces:
-            if (one.is_node or box.is_node) and any((top - a) * (bottom - b) < 0 for a, b in long):
-                found.add(frozenset((one, box)))
-    return found
-
-
-def _blocks(ranks: list[list[Box]], side: str, yielding: set[frozenset[Box]]) -> dict[Box, Box]:
-    """Each box joins the block of its middle neighbour, unless two blocks would then cross."""
+def _blocks(ranks: list[list[Box]]) -> dict[Box, Box]:
+    """A block ends where its edge crosses another's."""
     at = {box: index for rank in ranks for index, box in enumerate(rank)}
-    roots = {box: box for box in at}
+    block_of = {box: box for box in at}
     for rank in ranks:
         last = -1
         for box in rank:
-            near = sorted(getattr(box, side), key=at.__getitem__)
-            for other in near[(len(near) - 1) // 2 : len(near) // 2 + 1]:
-                if at[other] > last and frozenset((other, box)) not in yielding:
-                    roots[box], last = roots[other], at[other]
-                    break
-    return roots
-
-
-def _packed(ranks: list[list[Box]], roots: dict[Box, Box], right: int) -> dict[Box, float]:
-    before: dict[Box, dict[Box, float]] = {root: {} for root in roots.values()}
-    after: dict[Box, dict[Box, float]] = {root: {} for root in before}
-    for rank in ranks:
-        for first, second in pairwise(rank):
-            one, other = roots[first], roots[second]
-            gap = max(_distance(*(first, second)[::right]), after[one].get(other, 0))
-            before[other][one] = after[one][other] = gap
-    order, xs = list(TopologicalSorter(before).static_order()), dict[Box, float]()
-    for root in order:
-        xs[root] = max((xs[one] + gap for one, gap in before[root].items()), default=0)
-    for root in reversed(order):  # closes the gaps that packing from one side has left
-        xs[root] = min((xs[other] - gap for other, gap in after[root].items()), default=xs[root])
-    return {box: xs[root] for box, root in roots.items()}
+            if len(box.above) == 1 and len((upper := box.above[0]).below) == 1:
+                # A label is wide, and would hold its long edge far from the nodes beside it.
+                is_free = bool(box.width) != bool(upper.width) and not (
+                    box.is_node or upper.is_node
+                )
+                if at[upper] > last and not is_free:
+                    block_of[box], last = block_of[upper], at[upper]
+    return block_of
 
 
 def _distance(left: Box, right: Box) -> float:

@@ -39,7 +39,8 @@ def errors(workflow: Workflow, place: str, *, allow_cycles: bool) -> Iterator[st
             yield f"{here}: a transition with a schedule cannot be manual"
     if not allow_cycles and (cycle := _unguarded_cycle(workflow)):
         yield (
-            f"{place}: infinite loop: the cycle {' -> '.join(map(quote, cycle))} has only "
+            f"{place}.states{step(cycle[0])}: infinite loop: the cycle "
+            f"{' -> '.join(map(quote, cycle))} has only "
             "automated transitions without a criterion; guard one, or make it manual"
         )
 

@@ -39,7 +39,11 @@ export async function entity(query) {
   ]);
   const drawData = redrawing(data, (found) => (found ? json(found.data) : empty("It has no data at this time.")));
   const drawSteps = redrawing(steps, (timeline) => timelineList(id, timeline, at));
-  const drawNext = redrawing(next, ({ explanation, etag }) => transitions(explanation, (name) => fire(name, etag)));
+  const drawNext = redrawing(next, ({ explanation, etag, hasData }) =>
+    transitions(explanation, hasData, (name) => fire(name, etag)),
+  );
+  let latest;
+  fields.addEventListener("input", () => drawNext({ ...latest, hasData: Boolean(fields.value.trim()) }));
 
   async function refresh() {
     const missing = (error) => (error.status === 404 ? null : Promise.reject(error));
@@ -52,7 +56,8 @@ export async function entity(query) {
     drawHeading({ state: found?.meta.state, letter: past.findLast((one) => one.status)?.status });
     drawData(found);
     drawSteps(timeline);
-    drawNext({ explanation, etag: found?.meta.transactionId });
+    latest = { explanation, etag: found?.meta.transactionId };
+    drawNext({ ...latest, hasData: Boolean(fields.value.trim()) });
     showPath(figure, past.flatMap((one) => one.transitions ?? []), found?.meta.state);
   }
 
@@ -70,13 +75,14 @@ export async function entity(query) {
   return { title: id, content, refresh };
 }
 
-function transitions(explanation, fire) {
+// With other data, a transition that cannot fire now may do so.
+function transitions(explanation, hasData, fire) {
   if (!explanation) return empty("It is deleted.");
   const item = (one) => {
     const action =
       one.trigger === "timer"
         ? h("span.mono", {}, one.name)
-        : button(one.name, () => fire(one.name), { disabled: one.canFire === false, class: "primary mono" });
+        : button(one.name, () => fire(one.name), { disabled: one.canFire === false && !hasData, class: "primary mono" });
     const how = one.due ? ["by a timer, at ", moment(one.due)] : one.trigger !== "manual" && one.trigger;
     const reasons = one.reasons.map(({ message }) => h(one.canFire === null ? "p.quiet" : "p.reason", {}, message));
     return h("li", {}, h("div.row", {}, action, h("span.mono", {}, `→ ${one.to}`), h("span.quiet", {}, how)), reasons);

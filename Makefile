@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-first test-second lint chaos bench bench-growth bench-rules bench-instances bench-recovery kafka postgres
+.PHONY: demo test test-first test-second lint chaos bench bench-growth bench-sizes bench-rules bench-instances bench-recovery kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo $(ARGS)
@@ -29,10 +29,13 @@ chaos: .venv/installed-dev
 	$(BIN)/python -W ignore -m tests.chaos $(ARGS)
 
 bench: .venv/installed-dev
-	$(BIN)/python benchmarks/run.py $(ARGS)
+	PYTHONPATH=. $(BIN)/python -W ignore benchmarks/run.py $(ARGS)
 
 bench-growth: .venv/installed-dev
 	$(BIN)/python benchmarks/growth.py $(ARGS)
+
+bench-sizes: .venv/installed-dev
+	$(BIN)/python benchmarks/sizes.py
 
 bench-rules: .venv/installed-dev
 	$(BIN)/python benchmarks/rules.py $(ARGS)
@@ -41,7 +44,6 @@ bench-instances: .venv/installed-dev
 	$(BIN)/python benchmarks/instances.py $(ARGS)
 
 bench-recovery: .venv/installed-dev
-	$(BIN)/python benchmarks/recovery.py $(ARGS)
 	$(BIN)/python benchmarks/overload.py
 	$(BIN)/python -W ignore -m tests.chaos.failover
 

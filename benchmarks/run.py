@@ -1,111 +1,225 @@
-"""Drives the order lifecycle against the floor and against Waystate, and prints one table."""
+"""Drives the order lifecycle against the floor, Waystate and a peer, and prints one table.
+
+The sides take turns in rounds, and each ratio is the median of the rounds' own, as a machine's
+speed drifts from one minute to the next.
+"""
 
 import argparse
+import statistics
 import time
-import uuid
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-import httpx
+import cluster
 import servers
-from load import load
-from servers import Server
+import workload
+from rich.progress import track
+from workload import Stretch
 
-_HERE = Path(__file__).parent
-_ORDER = (_HERE / "order.json").read_text().strip()
-
-
-@dataclass(frozen=True)
-class Result:
-    writes_per_s: float
-    median_ms: float
-    p99_ms: float
-    cpu_us: float | None
-    ready_s: float | None
-    idle_mb: float | None
-    loaded_mb: float | None
+_APPROVER = str(Path(__file__).with_name("approver.py"))
+_SQLITE, _POSTGRES = "SQLite sync", "Kafka and PostgreSQL sync"
+_FLOOR, _EMBEDDED, _PEER = "Floor", "Embedded", "Peer"
 
 
-def measure(server: Server, *, is_floor: bool, seconds: int, clients: int) -> Result:
-    model = f"order-{uuid.uuid4().hex[:8]}"
-    time.sleep(1)
-    idle_mb = server.megabytes()
-    with httpx.Client(base_url=server.url, timeout=120) as client:
-        if not is_floor:
-            _define_order(client, model)
-        cpu_before = server.cpu_s()
-        done = load(server.url, "lifecycle.lua", [model, _ORDER], seconds, clients)
-        began = time.monotonic()
-        if not is_floor:
-            _wait_for_views(client, model)
-        elapsed = done.seconds + time.monotonic() - began
-    return Result(
-        done.writes / elapsed,
-        done.median_ms,
-        done.p99_ms,
-        (server.cpu_s() - cpu_before) / done.writes * 1e6 or None,
-        server.ready_s,
-        idle_mb,
-        server.megabytes(),
+@dataclass
+class Side:
+    name: str
+    durability: str
+    against: str
+    run: Callable[[], Stretch]
+    servers: list[servers.Server]
+    stretches: list[Stretch] = field(default_factory=list)
+
+
+def _embedded_sides(stack: ExitStack, seconds: int) -> list[Side]:
+    def side(
+        name: str,
+        against: str,
+        server: servers.Server,
+        processor: str | None = None,
+        clients: int = 64,
+    ) -> Side:
+        with servers.client(server) as client:
+            model = workload.define(client, workload.workflow(processor))
+        return Side(
+            name,
+            _SQLITE,
+            against,
+            partial(workload.lifecycle, server, model, seconds, clients),
+            [server],
+        )
+
+    floor, plain = stack.enter_context(servers.floor()), stack.enter_context(servers.embedded())
+    print(
+        f"Embedded, it was ready in {plain.ready_s:.1f} s and idled in {plain.megabytes():.0f} MB."
     )
+    stack.enter_context(servers.worker(plain, _APPROVER))
+    with servers.client(plain) as client:
+        model = workload.define(client, workload.workflow())
+        workload.lifecycle(plain, model, 2)
+        gets = partial(
+            workload.drive, plain, "gets.lua", workload.newest(client, model, 1000), seconds
+        )
+    return [
+        Side(
+            _FLOOR, _SQLITE, _FLOOR, partial(workload.lifecycle, floor, "order", seconds), [floor]
+        ),
+        side(_EMBEDDED, _FLOOR, plain),
+        side("… with tokens", _EMBEDDED, stack.enter_context(servers.with_tokens())),
+        side(
+            "… with an in-process processor",
+            _EMBEDDED,
+            stack.enter_context(servers.embedded("--app", _APPROVER)),
+            "internalized",
+        ),
+        side("… with a gRPC worker", _EMBEDDED, plain, "EXTERNAL"),
+        Side("… gets", "", _FLOOR, gets, [plain]),
+        side("… one client", "Peer, one client", plain, clients=1),
+    ]
 
 
-def _define_order(client: httpx.Client, model: str) -> None:
-    json_body = {"Content-Type": "application/json"}
-    workflow = (_HERE / "order-workflow.json").read_bytes()
-    url = f"/model/{model}/1/workflow/import"
-    client.post(url, content=workflow, headers=json_body).raise_for_status()
-    if client.post(f"/entity/JSON/{model}/1", content=_ORDER, headers=json_body).is_error:
-        # Cyoda wants a locked model.
-        url = f"/model/import/JSON/SAMPLE_DATA/{model}/1"
-        client.post(url, content=_ORDER, headers=json_body).raise_for_status()
-        client.put(f"/model/{model}/1/lock").raise_for_status()
+def _peer_sides(url: str, seconds: int) -> list[Side]:
+    peer = servers.running_at(url)
+
+    def run(clients: int) -> Stretch:
+        with servers.client(peer) as client:
+            model = workload.define(client, workload.workflow())
+        return workload.lifecycle(peer, model, seconds, clients)
+
+    return [
+        Side(_PEER, "Its own", _FLOOR, partial(run, 64), [peer]),
+        Side("Peer, one client", "Its own", "", partial(run, 1), [peer]),
+    ]
 
 
-def _wait_for_views(client: httpx.Client, model: str) -> None:
-    """A read waits for every write before it. This one also shows that the lifecycle ran."""
-    page = client.get(f"/entity/{model}/1", params={"pageSize": 10}).raise_for_status().json()
-    if "APPROVED" not in {entity["meta"]["state"] for entity in page}:
-        raise SystemExit("none of the first orders was approved")
+class _ClusterSides:
+    """It also notes what each role spends, for the model of a larger site."""
+
+    def __init__(self, running: cluster.Cluster, seconds: int) -> None:
+        self._cluster, self._seconds = running, seconds
+        self._spent: dict[str, list[dict[str, float]]] = {"HTTP": [], "Topic": []}
+        with servers.client(running.gateway) as client:
+            self._model = workload.define(client, workload.workflow())
+
+    def sides(self) -> list[Side]:
+        running, every = self._cluster, list(self._cluster.roles.values())
+        over_http = partial(running.over_http, self._model, self._seconds)
+        from_topic = partial(running.from_topic, self._model, 3000 * self._seconds)
+        return [
+            Side(
+                "Cluster, over HTTP",
+                _POSTGRES,
+                _PEER,
+                partial(self._noting, "HTTP", over_http),
+                every,
+            ),
+            Side(
+                "Cluster, from topic to topic",
+                _POSTGRES,
+                _FLOOR,
+                partial(self._noting, "Topic", from_topic),
+                every,
+            ),
+        ]
+
+    def report(self) -> None:
+        idle = cluster.idle_shares(self._cluster)
+        print(
+            "\n| For each command | Over HTTP | From the topic | Idle, of a core |\n|---|--:|--:|--:|"
+        )
+        for name in self._spent["HTTP"][0]:
+            cells = (statistics.median(one[name] for one in some) for some in self._spent.values())
+            share = f"{idle[name.lower()]:.1%}" if name.lower() in idle else ""
+            unit = "" if "batch" in name else ", µs"
+            print(f"| {name}{unit} | {' | '.join(f'{cell:,.0f}' for cell in cells)} | {share} |")
+        steady, lone = (self._median_ms(pause_s, count) for pause_s, count in ((0, 200), (1.1, 15)))
+        print(
+            f"\nOne command took {steady:.1f} ms in a steady series, and {lone:.1f} ms after a quiet second."
+        )
+
+    def _noting(self, way: str, run: Callable[[], Stretch]) -> Stretch:
+        def totals() -> dict[str, float]:
+            found = {role.title(): server.cpu_s() for role, server in self._cluster.roles.items()}
+            lock = (
+                self._cluster.total("engine", f"log_lock_seconds_{one}") for one in ("sum", "count")
+            )
+            return found | dict(zip(("The log's lock is held", "batches"), lock, strict=True))
+
+        before, stretch, after = totals(), run(), totals()
+        spent = {name: after[name] - before[name] for name in after}
+        batches, ours = spent.pop("batches"), sum(spent[role.title()] for role in cluster.ROLES)
+        spent["Kafka and PostgreSQL"] = stretch.cpu_s - ours
+        each = {name: seconds / stretch.count * 1e6 for name, seconds in spent.items()}
+        self._spent[way].append(each | {"Commands in a batch": stretch.count / batches})
+        return stretch
+
+    def _median_ms(self, pause_s: float, count: int) -> float:
+        with servers.client(self._cluster.gateway) as client:
+            took = []
+            for _ in range(count):
+                time.sleep(pause_s)
+                response = client.post(f"/entity/JSON/{self._model}/1", content=workload.ORDER)
+                took.append(response.raise_for_status().elapsed.total_seconds() * 1000)
+        return statistics.median(took)
 
 
-def _print_table(results: dict[str, Result]) -> None:
-    def cell(value: float | None, digits: int = 0) -> str:
-        return "-" if value is None else f"{value:,.{digits}f}"
+def _print_table(sides: list[Side]) -> None:
+    def cell(values: list[float | None], digits: int = 0) -> str:
+        return "" if None in values else f"{statistics.median(filter(None, values)):,.{digits}f}"
 
-    print("| | Writes/s | Of the floor | Median ms | p99 ms | CPU µs/write", end=" ")
-    print("| Ready s | Idle MB | Loaded MB |\n|---" + "|--:" * 8 + "|")
-    for name, r in results.items():
-        share = f"{r.writes_per_s / results['Floor'].writes_per_s:.0%}"
-        times = (cell(r.median_ms, 1), cell(r.p99_ms, 1), cell(r.cpu_us), cell(r.ready_s, 2))
-        cells = (name, cell(r.writes_per_s), share, *times, cell(r.idle_mb), cell(r.loaded_mb))
+    def ratio(side: Side, name: str) -> str:
+        other = next((one for one in sides if one.name == name and one is not side), None)
+        if other is None:
+            return ""
+        ratios = [a.rate / b.rate for a, b in zip(side.stretches, other.stretches, strict=True)]
+        return f"{statistics.median(ratios):.2f} of {name.lower()} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+    print(
+        "\n| | Durability | Per second | Ratio | Median ms | p99 ms | CPU µs | MB |\n|---|---|--:|---|--:|--:|--:|--:|"
+    )
+    for side in sides:
+        runs, sizes = side.stretches, [server.megabytes() for server in side.servers]
+        ratios = [ratio(side, side.against), ratio(side, _PEER) if side.name == _EMBEDDED else ""]
+        cells = (
+            side.name,
+            side.durability,
+            cell([one.rate for one in runs]),
+            "; ".join(filter(None, ratios)),
+            cell([one.median_ms for one in runs], 1),
+            cell([one.p99_ms for one in runs], 1),
+            cell([one.cpu_s / one.count * 1e6 for one in runs]),
+            "" if None in sizes else f"{sum(filter(None, sizes)):,.0f}",
+        )
         print(f"| {' | '.join(cells)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--url",
-        action="append",
-        default=[],
-        help="also measure the server here, such as http://127.0.0.1:8080/api; may be repeated",
-    )
-    parser.add_argument("--seconds", type=int, default=15)
-    parser.add_argument("--clients", type=int, default=64)
+    parser.add_argument("--url", help="a peer with Cyoda's API, such as http://127.0.0.1:8080/api")
+    parser.add_argument("--postgres", help="a server on which to make the cluster's database")
+    parser.add_argument("--only", default="", help="a part of the names of the rows to run")
+    parser.add_argument("--seconds", type=int, default=4, help="for each side in each round")
+    parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    sides: dict[str, AbstractContextManager[Server]] = {
-        "Floor": servers.floor(),
-        "Waystate, embedded": servers.embedded(),
-        **{url: nullcontext(Server(url.rstrip("/"))) for url in options.url},
-    }
-    results = {}
-    for name, side in sides.items():
-        with side as server:
-            results[name] = measure(
-                server, is_floor=name == "Floor", seconds=options.seconds, clients=options.clients
+    with ExitStack() as stack:
+        sides, clustered = _embedded_sides(stack, options.seconds), None
+        if options.only in "Cluster":
+            clustered = _ClusterSides(
+                stack.enter_context(cluster.started(options.postgres)), options.seconds
             )
-    _print_table(results)
+            sides += clustered.sides()
+        sides += _peer_sides(options.url.rstrip("/"), options.seconds) if options.url else []
+        sides = [side for side in sides if side.name == _FLOOR or options.only in side.name]
+        for number in track(range(options.rounds + 1), "Measuring", transient=True):
+            for side in sides:
+                stretch = side.run()
+                side.stretches += [stretch] if number else []  # the first round warms up
+        _print_table(sides)
+        if clustered:
+            clustered.report()
 
 
 if __name__ == "__main__":

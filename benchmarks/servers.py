@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,6 +20,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from waystate.auth.issuer import Issuer
 
 _HERE = Path(__file__).parent
+_WAYSTATE = (sys.executable, "-m", "waystate_cli")
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,20 @@ class Server:
     url: str
     process: psutil.Process | None = None
     ready_s: float | None = None
+    token: str | None = None
+    grpc_port: int | None = None
+    has_followers: bool = False
 
     def megabytes(self) -> float | None:
         return self.process.memory_info().rss / 1e6 if self.process else None
 
     def cpu_s(self) -> float:
         return float(sum(self.process.cpu_times()[:2])) if self.process else 0
+
+    def catch_up(self, client: httpx.Client) -> None:
+        """A list waits for the views."""
+        if self.has_followers:
+            client.get("/model/").raise_for_status()
 
 
 class Tokens:
@@ -52,6 +61,7 @@ class Tokens:
 
 
 def client(server: Server, token: str | None = None) -> httpx.Client:
+    token = token or server.token
     headers = {"Authorization": f"Bearer {token}"} if token else {}
     return httpx.Client(base_url=server.url, timeout=120, headers=headers)
 
@@ -70,26 +80,59 @@ def floor() -> Iterator[Server]:
 @contextmanager
 def embedded(*more: str, data: str = "", env: Mapping[str, str] = {}) -> Iterator[Server]:
     with nullcontext(data) if data else folder() as data:
-        options = ("--data", data, "--http-port", "{port}", "--grpc-port", "0", *more)
-        with _started(sys.executable, "-m", "waystate_cli", "serve", *options, env=env) as server:
-            yield server
+        grpc_port = _spare_port()
+        options = ("--data", data, "--http-port", "{port}", "--grpc-port", str(grpc_port), *more)
+        with _started(*_WAYSTATE, "serve", *options, env=env) as server:
+            yield replace(server, grpc_port=grpc_port, has_followers=True)
+
+
+@contextmanager
+def with_tokens() -> Iterator[Server]:
+    tokens = Tokens()
+    with embedded("--auth", "jwt", env=tokens.env) as server:
+        yield replace(server, token=tokens.of("bench"))
+
+
+@contextmanager
+def worker(server: Server, module: str) -> Iterator[None]:
+    with _process(
+        [*_WAYSTATE, "worker", module, "--dispatcher", f"127.0.0.1:{server.grpc_port}"], {}
+    ):
+        yield
+
+
+def running_at(url: str) -> Server:
+    """With its process, if that is on this machine and can be seen."""
+    with suppress(psutil.AccessDenied):
+        for one in psutil.net_connections():
+            if one.status == "LISTEN" and one.pid and one.laddr.port == httpx.URL(url).port:
+                return Server(url, psutil.Process(one.pid))
+    return Server(url)
+
+
+def _spare_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def _process(command: list[str], env: Mapping[str, str]) -> Iterator[subprocess.Popen[bytes]]:
+    with subprocess.Popen(command, env={**os.environ, **env}) as child:
+        try:
+            yield child
+        finally:
+            child.terminate()
 
 
 @contextmanager
 def _started(*command: str, env: Mapping[str, str] = {}) -> Iterator[Server]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    url = f"http://127.0.0.1:{port}/api"
+    url = f"http://127.0.0.1:{(port := _spare_port())}/api"
     with httpx.Client() as client:
-        began, filled = time.monotonic(), [part.replace("{port}", str(port)) for part in command]
-        child = subprocess.Popen(filled, env={**os.environ, **env})
-        try:
+        began = time.monotonic()
+        with _process([part.replace("{port}", str(port)) for part in command], env) as child:
             while child.poll() is None and not _is_up(client, url):
                 time.sleep(0.01)
             yield Server(url, psutil.Process(child.pid), time.monotonic() - began)
-        finally:
-            child.terminate()
-            child.wait()
 
 
 def _is_up(client: httpx.Client, url: str) -> bool:

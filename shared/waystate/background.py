@@ -59,16 +59,20 @@ class Tasks:
             await asyncio.wait(self._running)
 
     async def stop(self, grace_s: float = 0) -> None:
-        if self._running and grace_s:
-            await asyncio.wait(self._running, timeout=grace_s)
-        for task in self._running:
-            task.cancel()
-        await asyncio.gather(*self._running, return_exceptions=True)
+        await stop(self._running, grace_s)
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
         if not task.cancelled() and (error := task.exception()):
             logger.error("a background task failed", exc_info=error)
+
+
+async def stop(tasks: set[asyncio.Task[Any]], grace_s: float) -> None:
+    if tasks and grace_s:
+        await asyncio.wait(tasks, timeout=grace_s)
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 @asynccontextmanager

@@ -5,7 +5,9 @@ import gzip
 import sqlite3
 import uuid
 from contextlib import closing
+from pathlib import Path
 
+import msgspec
 import psycopg
 import pytest
 
@@ -23,6 +25,7 @@ from tests.support.definitions import (
 )
 from tests.support.processes import waystate
 from waystate.log.migrations import FORMAT_VERSION
+from waystate.log.packing import unpacked
 
 
 @pytest.fixture(scope="module", params=["embedded", "local-postgres"])
@@ -39,6 +42,14 @@ def in_the_views(site, *statements):
     with closing(connection), connection:
         for statement in statements:
             connection.execute(statement)
+
+
+def records_in(backup):
+    rest = gzip.decompress(backup.read_bytes())
+    while size := int.from_bytes(rest[:4]):
+        frame, rest = msgspec.msgpack.decode(rest[4 : 4 + size]), rest[4 + size :]
+        if isinstance(frame, list) and frame[0] == "waystate_log":
+            yield from (row[-1] for row in frame[1])
 
 
 async def succeeds(*arguments):
@@ -97,6 +108,10 @@ async def test_erase_leaves_nothing_of_the_data(site, api, tmp_path):
     refused(await api.fire(entity, secret, {"mail": secret}), 404, "TRANSITION_NOT_FOUND")
     ok(await api.post(f"/search/async/{model}/1?sort=mail", json=EVERYTHING))
 
+    await succeeds("backup", tmp_path / "before", *site.store)
+    old_records = [
+        record for record in records_in(tmp_path / "before") if secret.encode() in unpacked(record)
+    ]
     assert "--yes" in (await waystate("erase", entity, *site.store)).stderr
     assert "not found" in (await waystate("erase", uuid.uuid4(), "--yes", *site.store)).stderr
     await succeeds("erase", entity, "--yes", *site.store)
@@ -107,12 +122,16 @@ async def test_erase_leaves_nothing_of_the_data(site, api, tmp_path):
     assert secret not in f"{events} {await api.audit(entity)}"
     assert ok(await api.post("/waystate/commands", json=create | {"id": "a"}))["entityId"] == again
     assert [found["meta"]["id"] for found in await api.search(model, EVERYTHING)] == [other]
-    if site.database:
-        await succeeds("backup", tmp_path / "backup", *site.store)
-        files = [gzip.decompress((tmp_path / "backup").read_bytes())]
-    else:
-        files = [path.read_bytes() for path in site.sqlite_file.parent.iterdir()]
-    assert [secret.encode() in content for content in files] == [False] * len(files)
+    await succeeds("backup", tmp_path / "after", *site.store)
+    stored = [
+        gzip.decompress((tmp_path / "after").read_bytes()),
+        *map(unpacked, records_in(tmp_path / "after")),
+    ]
+    stored += [] if site.database else map(Path.read_bytes, site.sqlite_file.parent.iterdir())
+    assert len(old_records) >= 3
+    assert not any(
+        trace in content for trace in (secret.encode(), *old_records) for content in stored
+    )
     await succeeds("verify", *site.store)
     assert ok(await api.post("/waystate/commands", json=create))["entityId"] != entity
 

@@ -4,7 +4,8 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from msgspec import Raw
+import msgspec
+from msgspec import Raw, Struct
 
 from waystate.log import format
 from waystate.log.catalog import Catalog
@@ -36,10 +37,9 @@ class Surroundings:
     find: Find
 
 
-@dataclass(slots=True)
-class Decision:
+class Decision(Struct):
     reply: Reply
-    writes: Writes = field(default_factory=Writes)
+    writes: Writes = msgspec.field(default_factory=Writes)
     # Streams that it writes and has no lane for, so that other commands may race it for them.
     contested: Sequence[str] = ()
 

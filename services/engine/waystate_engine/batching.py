@@ -25,7 +25,8 @@ class Batcher(Generic[_Item, _Outcome]):
     def submit(self, item: _Item, size: int = 0) -> asyncio.Future[_Outcome]:
         future: asyncio.Future[_Outcome] = asyncio.get_running_loop().create_future()
         self._waiting.append((item, size, future))
-        self._arrived.set()
+        if len(self._waiting) == 1:
+            self._arrived.set()
         return future
 
     async def run(self) -> None:

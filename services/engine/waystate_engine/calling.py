@@ -126,14 +126,14 @@ class Calls:
 
     async def _perform(self, call: Call, sql: Sql, tried: set[str]) -> Answer:
         callee, began = call.callee, time.perf_counter()
-        about = {"waystate.task.id": call.task_id, "waystate.entity.id": call.entity.id}
-        with tracing.span(f"call {callee.name}", "CLIENT", tracing.current(), about):
+        about = {"task": call.task_id, "entity": call.entity.id}
+        with tracing.span(f"call {callee.name}", "CLIENT", tracing.current(), **about):
             call = replace(call, traceparent=tracing.current())
             answer = await self._workers.perform(call, sql, tried)
             if answer.error:
                 tracing.note_failure(answer.error.code)
         outcome = answer.error.code if answer.error else "OK"
-        metrics.task_seconds(callee.kind, outcome).observe(time.perf_counter() - began)
+        metrics.task_seconds.observe(time.perf_counter() - began, callee.kind, outcome)
         return answer
 
     async def _save_progress(self, save: Save) -> None:

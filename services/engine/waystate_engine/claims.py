@@ -1,8 +1,7 @@
 """Unique keys. Each value has a stream of its own, so the log decides who gets it."""
 
-from eventsourcing.persistence import StoredEvent
-
 from waystate.log import format
+from waystate.log.database import LogRow
 from waystate.log.event_log import EventLog
 from waystate.workflow import document
 from waystate.workflow.entity import Entity
@@ -33,7 +32,7 @@ class Claims:
                 )
             self._held[name] = (version, format.Claim(after.id if name in has else None))
 
-    def records(self) -> list[StoredEvent]:
+    def records(self) -> list[LogRow]:
         return [format.stored(name, at + 1, claim) for name, (at, claim) in self._held.items()]
 
 

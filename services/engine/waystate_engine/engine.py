@@ -5,18 +5,18 @@ import logging
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from functools import partial
 
+from msgspec import Struct
 from msgspec.structs import replace
 
-from waystate.background import Bell, running
+from waystate.background import Bell, running, stop
 from waystate.log import format, progress
 from waystate.log.database import Conflict, DiskFull, Statement, Unavailable
 from waystate.log.event_log import Entry, Receipt, Snapshot, Writes, command_key
 from waystate.log.timer_table import TimerKey
 from waystate.messages import commands
-from waystate.messages.commands import Batch, Command, EntityCommand, ModelCommand
+from waystate.messages.commands import Command, ModelCommand, Writing
 from waystate.messages.ids import new_id
 from waystate.messages.replies import Reply
 from waystate.telemetry import metrics, tracing
@@ -39,13 +39,13 @@ _OUTAGE_S = 3
 logger = logging.getLogger("waystate")
 
 
-@dataclass(slots=True)
-class _Job:
+class _Job(Struct):
     command: Command
     delivery: str
     key: str
     streams: list[str]
     attempt: Attempt
+    only_reads: bool
     can_wait: bool
     entered: float
     contested: Sequence[str] = ()
@@ -73,12 +73,12 @@ class Engine:
 
     @asynccontextmanager
     async def running(self, drain_s: float = 2) -> AsyncIterator[None]:
-        metrics.commands_in_flight.set_function(self._lanes.tasks.__len__)
+        metrics.commands_in_flight.set_function(self._lanes.running.__len__)
         async with running(self._store.run()):
             try:
                 yield
             finally:
-                await self._lanes.tasks.stop(grace_s=drain_s)
+                await stop(self._lanes.running, drain_s)
 
     def submit(
         self, command: Command, delivery: str, can_wait: bool = False
@@ -109,8 +109,10 @@ class Engine:
     ) -> asyncio.Future[Reply]:
         tenant = command.tenant
         named = [command] if isinstance(command, commands.Inspect) else commands.members(command)
-        streams = [format.entity_stream(tenant, one.entity_id) for one in named if one.entity_id]
+        streams = []
         for one in named:
+            if one.entity_id:
+                streams.append(format.entity_stream(tenant, one.entity_id))
             if (name := commands.business_key(one)) and one.model:
                 streams.append(format.key_stream(tenant, one.model, name))
         context = Context(
@@ -125,19 +127,21 @@ class Engine:
             seed=transaction_id,
             policies=self._policies,
         )
-        key, save = command_key(tenant, command.id), self._save_progress
+        key, only_reads = command_key(tenant, command.id), commands.only_reads(command)
         calls = Calls(
-            self._around.workers, context, key, None if commands.only_reads(command) else save
+            self._around.workers, context, key, None if only_reads else self._save_progress
         )
         attempt = Attempt(self._around, context, timer, streams, calls)
-        job = _Job(command, delivery, key, streams, attempt, can_wait, time.perf_counter())
+        job = _Job(
+            command, delivery, key, streams, attempt, only_reads, can_wait, time.perf_counter()
+        )
         # A command on a model holds back those after it, which may need what it defines.
         definitions = f"definitions of {tenant}"
-        lanes = [job.key, *([definitions] if isinstance(command, ModelCommand) else streams)]
-        if commands.only_reads(command):
+        lanes = [key, definitions] if type(command) in commands.ON_MODELS else [key, *streams]
+        if only_reads:
             lanes = []  # so that a processor can read the entity that is waiting for it
         elif timer and timer.transition == CONTINUE:
-            lanes = [job.key]  # the entity is busy, and other commands are told so at once
+            lanes = [key]  # the entity is busy, and other commands are told so at once
         else:
             job.excludes_others = not isinstance(command, commands.Create)
         # Not a part of another command, which that command on a model may be waiting for.
@@ -146,15 +150,14 @@ class Engine:
 
     async def _execute(self, job: _Job) -> Reply:
         command, kind = job.command, commands.type_of(job.command)
-        about = {"waystate.command.id": command.id}
-        with tracing.span(f"command {kind}", "CONSUMER", command.traceparent, about):
+        with tracing.span(f"command {kind}", "CONSUMER", command.traceparent, command=command.id):
             reply = await self._settle(job)
             if reply.continued_by:
                 reply = await self._follow(job, reply)
             if reply.error:
                 tracing.note_failure(reply.error.code)
         outcome = reply.error.code if reply.error else "OK"
-        metrics.command_seconds(kind, outcome).observe(time.perf_counter() - job.entered)
+        metrics.command_seconds.observe(time.perf_counter() - job.entered, kind, outcome)
         return reply
 
     async def _settle(self, job: _Job) -> Reply:
@@ -194,8 +197,7 @@ class Engine:
 
     async def _try(self, job: _Job) -> Reply:
         snapshot, attempt = await self._store.snapshot(job.key, job.streams), job.attempt
-        fingerprint = commands.fingerprint(job.command)
-        only_reads = commands.only_reads(job.command)
+        fingerprint, only_reads = commands.fingerprint(job.command), job.only_reads
         if not only_reads and (earlier := _earlier_reply(job, fingerprint, snapshot)):
             return earlier
         entities = _entities_of(job, snapshot) if job.excludes_others else ()
@@ -210,8 +212,10 @@ class Engine:
                 await self._record(job, fingerprint, decision)
             return decision.reply
         finally:
-            self._occupied.vacate(entities)
-            await attempt.sql.close()
+            if entities:
+                self._occupied.vacate(entities)
+            if attempt.sql.transaction:
+                await attempt.sql.close()
 
     async def _record(self, job: _Job, fingerprint: bytes, decision: Decision) -> None:
         attempt, reply, writes = job.attempt, decision.reply, decision.writes
@@ -231,7 +235,8 @@ class Engine:
         if reply.ok and (transaction := attempt.sql.for_commit()):
             await self._around.log.append([Entry(receipt, writes)], within=transaction)
         else:
-            await attempt.sql.close()
+            if attempt.sql.transaction:
+                await attempt.sql.close()
             await self._store.commit(Entry(receipt, writes))
         if writes.statements and writes.first_due <= self._clock():
             self.timer_due.ring()
@@ -241,7 +246,7 @@ class Engine:
 
     async def _decide(self, attempt: Attempt, command: Command) -> Decision:
         try:
-            if isinstance(command, EntityCommand | Batch):
+            if isinstance(command, Writing):
                 return await EntityDecider(attempt).decide(command)
             if isinstance(command, commands.AnswerTask):
                 return await answering.decide(attempt, command)
@@ -259,6 +264,8 @@ class Engine:
 
 
 def _entities_of(job: _Job, snapshot: Snapshot) -> list[str]:
+    if not snapshot.keys:
+        return job.streams
     return [
         format.holder_stream(name, snapshot.keys[name][1].holder or "")
         if name in snapshot.keys

@@ -61,7 +61,8 @@ class EntityDecider:
                 refusal = run.abort(self._context, entity, refused.failure)
             if refusal is not None:
                 return await self._refuse(command, place, entity_id, refusal)
-            written += filter(None, [self._work.entity(entity_id)])
+            if entity := self._work.entity(entity_id):
+                written.append(entity)
         return self._accepting(command, written)
 
     async def _resolve(
@@ -235,9 +236,8 @@ class EntityDecider:
         definitions = await self._work.definitions(stored.model)
         workflow = definitions.governing(stored.workflow, stored.state)
         if stored.task and stored.task.is_awaited and not (workflow and workflow.faults):
-            given_up, *_ = await self._attempt.drive(
-                run.abandon(self._context, definitions, stored)
-            )
+            abandoning = run.abandon(self._context, definitions, stored)
+            given_up = (await self._attempt.drive(abandoning)).record
             if isinstance(given_up, Change):
                 events = (*refusal.events, *given_up.events[1:-1])
                 await self._work.add(definitions, stored, replace(given_up, events=events))

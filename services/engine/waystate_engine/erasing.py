@@ -49,7 +49,7 @@ def _streams_naming(entity_id: str, session: Session) -> list[str]:
     """Those of its unique values, whose names are digests of them."""
     claim = format.stored("", 0, format.Claim(entity_id))
     sql = f"SELECT DISTINCT originator_id FROM {LOG_TABLE} WHERE topic = ? AND state = ?"
-    return [name for (name,) in session.execute(sql, (claim.topic, claim.state))]
+    return [name for (name,) in session.execute(sql, claim[2:])]
 
 
 def _end(dialect: Dialect, tenant: str, entity_id: str, held: list[str], session: Session) -> None:
@@ -99,7 +99,7 @@ def _scrub_after(after: int, tenant: str, entity_id: str, session: Session) -> i
         _scrub_receipts(command_key(tenant, record.command_id), session)
         session.execute(
             f"UPDATE {LOG_TABLE} SET state = ? WHERE originator_id = ? AND originator_version = ?",
-            (format.stored(stream, version, _scrubbed(record)).state, stream, version),
+            (format.stored(stream, version, _scrubbed(record))[3], stream, version),
         )
     return version
 

@@ -1,8 +1,7 @@
 """Business keys. Each has a stream of its own, so the log decides which start gets it."""
 
-from eventsourcing.persistence import StoredEvent
-
 from waystate.log import format
+from waystate.log.database import LogRow
 from waystate.log.format import KeyHolder
 from waystate.workflow.entity import Entity, ModelKey
 from waystate.workflow.errors import Code, Refused, quote
@@ -42,7 +41,7 @@ class Keys:
         name = format.key_stream(after.tenant, after.model, after.key)
         self._moved[name] = KeyHolder(None if after.deleted else after.id, after.is_live)
 
-    def records(self) -> list[StoredEvent]:
+    def records(self) -> list[LogRow]:
         return [
             format.stored(name, self._read[name][0] + 1, key) for name, key in self._moved.items()
         ]

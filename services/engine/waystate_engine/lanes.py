@@ -6,14 +6,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from waystate.background import Tasks
-
 _T = TypeVar("_T")
 
 
 class Lanes:
     def __init__(self) -> None:
-        self.tasks = Tasks()
+        self.running: set[asyncio.Task[Any]] = set()
         self._last: dict[str, asyncio.Task[Any]] = {}
 
     def enter(
@@ -23,23 +21,36 @@ class Lanes:
 
         It also waits for what is in the lane `after`, without holding up that lane.
         """
-        ahead = {self._last[key] for key in (*keys, after) if key in self._last}
-
-        async def in_turn() -> _T:
-            try:
-                if ahead:
-                    await asyncio.wait(ahead)
-                    ahead.clear()
-                return await work()
-            finally:
-                for key in keys:
-                    if self._last.get(key) is task:
-                        del self._last[key]
-
-        task = self.tasks.spawn(in_turn())
+        last = self._last
+        ahead: set[asyncio.Task[Any]] = set()
+        task = asyncio.get_running_loop().create_task(self._in_turn(keys, ahead, work))
+        if after in last:
+            ahead.add(last[after])
         for key in keys:
-            self._last[key] = task
+            if last.get(key, task) is not task:
+                ahead.add(last[key])
+            last[key] = task
+        self.running.add(task)
         return task
+
+    async def _in_turn(
+        self,
+        keys: Sequence[str],
+        ahead: set[asyncio.Task[Any]],
+        work: Callable[[], Coroutine[Any, Any, _T]],
+    ) -> _T:
+        task = asyncio.current_task()
+        assert task is not None
+        try:
+            if ahead:
+                await asyncio.wait(ahead)
+                ahead.clear()
+            return await work()
+        finally:
+            self.running.remove(task)
+            for key in keys:
+                if self._last.get(key) is task:
+                    del self._last[key]
 
 
 class Locks:

@@ -3,7 +3,6 @@
 from dataclasses import replace as with_fields
 from typing import Any
 
-from eventsourcing.persistence import StoredEvent
 from msgspec.structs import replace
 
 from waystate.components import lifecycle
@@ -11,6 +10,7 @@ from waystate.components.lifecycle import Kind
 from waystate.components.registry import Address, Directory
 from waystate.components.releasing import Released, release
 from waystate.log import format
+from waystate.log.database import LogRow
 from waystate.workflow import document
 from waystate.workflow.entity import Entity
 from waystate.workflow.errors import Code, Refused
@@ -45,7 +45,7 @@ class Publisher:
                 await self._list(released)
         return replace(change, entity=replace(entity, data=released.data))
 
-    def records(self) -> list[StoredEvent]:
+    def records(self) -> list[LogRow]:
         return [
             format.stored(name, self._read[name][0] + 1, one) for name, one in self._written.items()
         ]

@@ -3,6 +3,7 @@
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
@@ -32,9 +33,10 @@ class Store:
 
     def commit(self, entry: Entry) -> Awaitable[None]:
         """Returns once the entry is on disk. Raises Conflict if another engine came first."""
-        return self._commits.submit(
-            entry, sum(len(record.state) for record in entry.writes.records)
-        )
+        size = 0
+        for *_, record in entry.writes.records:
+            size += len(record)
+        return self._commits.submit(entry, size)
 
     async def _read(self, wanted: list[_Wanted]) -> Sequence[Snapshot | Exception]:
         async def read(some: list[_Wanted]) -> Snapshot:
@@ -45,8 +47,9 @@ class Store:
 
     async def _commit(self, entries: list[Entry]) -> Sequence[Exception | None]:
         CrashPoint.BEFORE_COMMIT.reached()
-        with metrics.commit_seconds.time():
-            outcomes = await _sparing_neighbours(self._log.append, entries)
+        began = time.perf_counter()
+        outcomes = await _sparing_neighbours(self._log.append, entries)
+        metrics.commit_seconds.observe(time.perf_counter() - began)
         CrashPoint.AFTER_COMMIT.reached()
         return outcomes
 

@@ -28,15 +28,20 @@ class Workset:
     def __init__(self, attempt: Attempt) -> None:
         self.changes: list[Change] = []
         self.followed: Entity | None = None  # whose suspended run the command itself takes up
-        self.keys = Keys(attempt)
         self.writes = Writes()
         self._attempt = attempt
         self._tenant = attempt.context.tenant
-        self._claims = Claims(attempt.around.log)
+        self._claims: Claims | None = None
+        self._keys: Keys | None = None
         self._changed: dict[str, Entity] = {}
         self._others: dict[str, Stream] = {}  # that the command does not name by their ids
         self._models: dict[ModelKey, Definitions] = {}
         self._redefined: set[ModelKey] = set()  # the other models have only been extended
+
+    @property
+    def keys(self) -> Keys:
+        self._keys = self._keys or Keys(self._attempt)
+        return self._keys
 
     def entity(self, entity_id: str) -> Entity | None:
         return self._changed.get(entity_id) or self.stream(entity_id)[1].entity
@@ -95,6 +100,7 @@ class Workset:
 
     async def add(self, definitions: Definitions, before: Entity | None, change: Change) -> None:
         if definitions.structure.unique_keys:
+            self._claims = self._claims or Claims(self._attempt.around.log)
             await self._claims.move(definitions.structure, before, change.entity)
         if change.entity.key:
             await self.keys.move(before, change.entity)
@@ -103,7 +109,8 @@ class Workset:
 
     def finish(self) -> tuple[Writes, list[str]]:
         """With the streams that it writes and has no lane for."""
-        writes, changes, versions = self.writes, self.changes, dict[str, int]()
+        writes, changes = self.writes, self.changes
+        versions: dict[str, int] = {}
         for change in _as_one_transaction(changes) if len(changes) > 1 else changes:
             name, stream = self.stream(change.entity.id)
             versions[name] = versions.get(name, stream.version) + 1
@@ -114,7 +121,9 @@ class Workset:
                 self._move_timers(stored.timers if stored else (), entity)
             if entity.pending or (stored and stored.pending):
                 self._list_suspension(stored, entity)
-        writes.records += self._claims.records() + self.keys.records()
+        for holders in (self._claims, self._keys):
+            if holders:
+                writes.records += holders.records()
         contested = list(self._others)
         for model, definitions in self._models.items():
             contested.append(format.model_stream(self._tenant, model))

@@ -88,10 +88,25 @@ class Backend:
             traceparent=tracing.current() or command.traceparent,
         )
         self.limits.per_entity.take(entity := (caller.tenant, routing_key(command)))
+        awaited = None
         try:
-            return await self._reply_to(command)
+            self._sent_at[awaited := self.bus.send(command)] = time.monotonic()
+            reply = await awaited
+        except asyncio.CancelledError:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise Refused(
+                Code.COMMAND_TIMEOUT,
+                "no engine answered in time, and the command may still take effect; "
+                f"send it again under the id {quote(command.id)}",
+            ) from None
         finally:
             self.limits.per_entity.give_back(entity)
+            if awaited:
+                del self._sent_at[awaited]
+        if reply.error:
+            raise Refused.by(reply.error)
+        return reply
 
     async def lags(self) -> dict[str, int]:
         """How many records each of the log's followers has yet to read."""
@@ -100,25 +115,6 @@ class Backend:
         positions = {"projector": await self.queries.position(), "relay": relay}
         head = await self.log.head()
         return {name: max(0, head - at) for name, at in positions.items() if at is not None}
-
-    async def _reply_to(self, command: Command) -> Reply:
-        awaited = self.bus.send(command)
-        self._sent_at[awaited] = time.monotonic()
-        try:
-            reply = await awaited
-        except asyncio.CancelledError:
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
-            raise Refused(
-                Code.COMMAND_TIMEOUT,
-                f"no engine answered in time, and the command may "
-                f"still take effect; send it again under the id {quote(command.id)}",
-            ) from None
-        finally:
-            del self._sent_at[awaited]
-        if reply.error:
-            raise Refused.by(reply.error)
-        return reply
 
     async def time_out_commands(self) -> None:
         """One sweep for all, which is cheaper than a timer for each."""

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -19,7 +18,7 @@ _ADD = f"""INSERT INTO waystate_figures VALUES {{rows}}
         count = waystate_figures.count + excluded.count, ms = waystate_figures.ms + excluded.ms"""
 
 
-class Place(NamedTuple):
+class Place(Struct, frozen=True):
     workflow: str | None
     state: str
     entered: int

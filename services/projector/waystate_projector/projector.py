@@ -5,7 +5,7 @@ import logging
 from contextlib import suppress
 from functools import partial
 
-from waystate.background import first_of
+from waystate.background import first_of, wait_at_most
 from waystate.crash_points import CrashPoint
 from waystate.log.database import Database
 from waystate.log.event_log import EventLog
@@ -13,6 +13,9 @@ from waystate.log.following import follow, keep_leading
 from waystate_projector import tables
 from waystate_projector.planning import Planning
 from waystate_projector.projection import Overtaken, Projection
+
+# Unless a read is waiting. Full pages cost half as much for each record.
+_LINGER_S = 0.2
 
 logger = logging.getLogger("waystate")
 
@@ -46,6 +49,7 @@ class Projector:
                 )
 
     async def _project(self, projection: Projection, turn: asyncio.Lock) -> None:
+        wanted = self._views.bell(tables.WANTED).next_ring
         async for page in follow(self._log, projection.position):
             if page.end > projection.position:
                 CrashPoint.BEFORE_VIEWS.reached()
@@ -53,6 +57,9 @@ class Projector:
                     await self._views.write(partial(projection.apply, page))
                 await self._views.ring(tables.ADVANCED)
                 self._planning.note(page)
+                if not page.is_full:
+                    await wait_at_most(wanted, _LINGER_S)
+                    wanted = self._views.bell(tables.WANTED).next_ring
 
     async def _build_indexes(self, projection: Projection, turn: asyncio.Lock) -> None:
         """A little at a time between pages, so that reads do not wait for a new index."""

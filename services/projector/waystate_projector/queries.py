@@ -203,6 +203,7 @@ class Queries:
                     Code.UNAVAILABLE,
                     f"the views are {behind} records behind the log; is a projector running?",
                 )
+            await self._views.ring(tables.WANTED)
             await wait_at_most(advanced, 0.5)
 
 

@@ -12,6 +12,7 @@ from waystate.workflow.entity import Entity, ModelKey, Status
 VERSION = 5
 
 ADVANCED = "waystate_views"  # the bell that rings when the position has moved
+WANTED = "waystate_views_wanted"  # and the one that a read rings, to have it move at once
 
 LIVE = "waystate_entities"
 GONE = "waystate_deleted"  # for searches at a time when they still existed
@@ -41,13 +42,23 @@ _STATUSES = {status.value: status for status in Status}
 _EXOTIC = re.compile(rb"\\u0000|[:,\[]-?[\d.]++(?:[eE]|(?<=[\d.]{1000}))|-0\.0*+[,\]}]")
 
 
+_ALIKE = bytes.maketrans(b"123456789E", b"000000000e")
+
+
+def _is_exotic(plain: bytes) -> bool:
+    """The pattern is slow, and most data has nothing that even looks like what it finds."""
+    alike = plain.translate(_ALIKE)
+    may_be = b"0e" in alike or b"-0.0" in alike or b"\\u0000" in plain or b"0" * 400 in alike
+    return may_be and _EXOTIC.search(plain) is not None
+
+
 def row_of(entity: Entity, entered: int) -> Row:
     """COLUMNS, `searchable` and `entered`.
 
     `searchable` is null if SQL can read `data`, else its plain form, or empty.
     """
     data = bytes(entity.data)
-    plain = document.dumps(document.loads(data))  # without repeated keys or needless escapes
+    plain = document.plain(data)
     return (
         entity.tenant,
         entity.id,
@@ -63,8 +74,8 @@ def row_of(entity: Entity, entered: int) -> Row:
         data.decode(),
         entity.key,
         _TAG_SEPARATOR.join(entity.tags),
-        entity.status.value,
-        "" if _EXOTIC.search(plain) else None if plain == data else plain.decode(),
+        str(entity.status),
+        "" if _is_exotic(plain) else None if plain == data else plain.decode(),
         entered,
     )
 

@@ -63,19 +63,33 @@ class InFlight:
 
     def __init__(self) -> None:
         self._count = self._bytes = 0
+        self._emptied: asyncio.Event | None = None
+        self.is_full = False
         self.has_room = asyncio.Event()
         self.has_room.set()
 
+    def emptied(self) -> asyncio.Event:
+        self._emptied = asyncio.Event()
+        if not self._count:
+            self._emptied.set()
+        return self._emptied
+
     def take(self, size: int) -> None:
-        self._add(1, size)
+        self._count += 1
+        self._bytes += size
+        if self._count >= MAX_COMMANDS_IN_FLIGHT or self._bytes >= MAX_BYTES_IN_FLIGHT:
+            self.is_full = True
+            self.has_room.clear()
 
     def release(self, size: int) -> None:
-        self._add(-1, -size)
-
-    def _add(self, count: int, size: int) -> None:
-        self._count += count
-        self._bytes += size
-        if self._count < MAX_COMMANDS_IN_FLIGHT and self._bytes < MAX_BYTES_IN_FLIGHT:
+        self._count -= 1
+        self._bytes -= size
+        if self._emptied and not self._count:
+            self._emptied.set()
+        if (
+            self.is_full
+            and self._count < MAX_COMMANDS_IN_FLIGHT
+            and self._bytes < MAX_BYTES_IN_FLIGHT
+        ):
+            self.is_full = False
             self.has_room.set()
-        else:
-            self.has_room.clear()

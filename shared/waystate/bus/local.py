@@ -24,7 +24,7 @@ class LocalBus(Mailbox):
         self._submit: Submit | None = None
 
     def send(self, command: commands.Command) -> asyncio.Future[Reply]:
-        if self._submit is None or not self._in_flight.has_room.is_set():
+        if self._submit is None or self._in_flight.is_full:
             raise Refused(Code.UNAVAILABLE, "the engine takes no more commands just now")
         size, reply = commands.size(command), asyncio.get_running_loop().create_future()
 

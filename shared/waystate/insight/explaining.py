@@ -1,9 +1,9 @@
 """Why each transition out of an entity's state can fire, or cannot. No worker is asked."""
 
-from dataclasses import replace as with_fields
 from typing import Any, Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from waystate.workflow import document, operators, paths, rules, run, times
 from waystate.workflow.calls import Callee
@@ -84,7 +84,7 @@ def _verdict(
     ):
         return False, [Reason("the entity is waiting for its subflow")]
     if not is_asked_for:
-        context = with_fields(context, roles=(rules.EVERY_ROLE,))
+        context = replace(context, roles=(rules.EVERY_ROLE,))
     if transition.criterion and rules.allows(transition.roles, context.roles):
         caller = (context.user, context.roles, context.now)
         facts = Facts(
@@ -93,7 +93,7 @@ def _verdict(
         holds, reasons = _test(transition.criterion.condition, facts, True)
         if not holds:
             return holds, reasons
-    return _dry_run(with_fields(context, dry_run=True), definitions, entity, transition)
+    return _dry_run(replace(context, dry_run=True), definitions, entity, transition)
 
 
 def _dry_run(

@@ -137,7 +137,7 @@ class Replay:
             entity = replace(entity, timers=tuple(t for t in entity.timers if t != timer))
             if timer and timer.expires and record.events[0].time <= timer.expires:
                 timer = replace(timer, expires=None)  # the clock here is that of the run's end
-            extras = extras._replace(timer=timer, by_engine=True)
+            extras = replace(extras, timer=timer, by_engine=True)
         return run.update(context, candidate, entity, data, inputs.transition, None, extras)
 
     def _part(

@@ -51,7 +51,7 @@ class Simulation(Struct):
     workflow: str | None = None
     state: str | None = None
     status: Status | None = None
-    data: Raw = NO_DATA
+    data: Any = None
     timers: dict[str, str] = {}
 
 

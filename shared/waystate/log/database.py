@@ -7,13 +7,13 @@ from itertools import chain
 from typing import Any, Protocol, TypeVar
 
 from eventsourcing import persistence
-from eventsourcing.persistence import StoredEvent
 
 from waystate.background import Bell
 from waystate.log.transaction import Transaction
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
+LogRow = tuple[str, int, str, bytes]  # a stream, a version in it, a record's type, and the record
 Statement = tuple[str, Row]  # SQL with `{rows}`, and one of those rows
 
 LOG_TABLE = "waystate_log"
@@ -122,18 +122,18 @@ class LogDatabase(Database, Protocol):
     async def begin(self) -> Transaction:
         """Waits for its turn. Whoever gets it must close it."""
 
-    async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+    async def append(self, records: Sequence[LogRow], also: Callable[[Session], None]) -> None:
         """One durable transaction, under the log's lock, that ends with `also`.
 
         Rings the bell named LOG_TABLE.
         """
 
 
-def insert_records(session: Session, records: Sequence[StoredEvent]) -> None:
+def insert_records(session: Session, records: Sequence[LogRow]) -> None:
     session.insert(
         f"INSERT INTO {LOG_TABLE} (originator_id, originator_version, topic, state)"
         " VALUES {rows}",
-        [(r.originator_id, r.originator_version, r.topic, r.state) for r in records],
+        records,
     )
 
 

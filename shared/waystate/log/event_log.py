@@ -3,15 +3,14 @@
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
-from eventsourcing.persistence import StoredEvent
+from msgspec import Struct
 
 from waystate.background import Bell
 from waystate.log import format, migrations
-from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, Row, Session, Statement
+from waystate.log.database import LOG_TABLE, Conflict, LogDatabase, LogRow, Row, Session, Statement
 from waystate.log.format import KeyHolder, ModelRecord
 from waystate.log.progress import Progress
 from waystate.log.transaction import Transaction
@@ -27,8 +26,7 @@ _encode = msgspec.json.Encoder().encode
 _decode_reply = msgspec.json.Decoder(Reply).decode
 
 
-@dataclass(frozen=True, slots=True)
-class Receipt:
+class Receipt(Struct, frozen=True):
     command: str  # made by `command_key`
     attempt: int
     fingerprint: bytes
@@ -37,27 +35,24 @@ class Receipt:
     reply: Reply
 
 
-@dataclass(slots=True)
-class Writes:
+class Writes(Struct):
     """What a command writes, and what must still be true when it does."""
 
-    records: list[StoredEvent] = field(default_factory=list)
-    statements: list[Statement] = field(default_factory=list)  # on the tables beside the log
+    records: list[LogRow] = []
+    statements: list[Statement] = []  # on the tables beside the log
     first_due: int = 2**62  # of the timers that they arm
     # These model streams have had nothing but extensions since these revisions.
-    revisions: dict[str, int] = field(default_factory=dict)
+    revisions: dict[str, int] = {}
     # No entity of this tenant and model has changed since this position.
     unchanged_since: tuple[str, ModelKey, int] | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Entry:
+class Entry(Struct, frozen=True):
     receipt: Receipt | None  # None while the command goes on
     writes: Writes
 
 
-@dataclass(frozen=True, slots=True)
-class Stream:
+class Stream(Struct, frozen=True):
     """Where an entity's stream stands."""
 
     version: int = 0
@@ -65,22 +60,21 @@ class Stream:
     entity: Entity | None = None
 
 
-@dataclass(slots=True)
-class Snapshot:
+class Snapshot(Struct):
     """What some commands need to know before they run."""
 
     models_position: int  # of the newest definition of any model
-    receipts: dict[str, list[Receipt]] = field(default_factory=dict)
-    progress: dict[str, Progress] = field(default_factory=dict)
-    streams: dict[str, Stream] = field(default_factory=dict)
-    keys: dict[str, tuple[int, KeyHolder]] = field(default_factory=dict)  # with their versions
+    receipts: dict[str, list[Receipt]] = {}
+    progress: dict[str, Progress] = {}
+    streams: dict[str, Stream] = {}
+    keys: dict[str, tuple[int, KeyHolder]] = {}  # with their versions
 
 
-@dataclass(frozen=True, slots=True)
-class Page:
+class Page(Struct, frozen=True):
     end: int  # the position to go on from
     changes: list[tuple[int, Outcome]]
     models: list[tuple[int, ModelRecord]]
+    is_full: bool = False  # so there may be more already
 
 
 def command_key(tenant: str, command_id: str) -> str:
@@ -188,27 +182,25 @@ class EventLog:
             page = self._page(session, position)
             while page.changes and page.changes[-1][1].remaining:
                 rest = self._page(session, page.end, page.changes[-1][1].remaining)
-                page = Page(rest.end, page.changes + rest.changes, page.models + rest.models)
+                page = Page(rest.end, page.changes + rest.changes, page.models + rest.models, True)
             return page
 
         return await self.database.read(read)
 
     def _page(self, session: Session, after: int, most: int = PAGE_ROWS) -> Page:
         position = self._sql.position
-        sizes = session.execute(
-            f"SELECT {position}, length(state) FROM {LOG_TABLE}"
-            f" WHERE {position} > ? ORDER BY {position} LIMIT ?",
-            (after, most),
+        rest = f"FROM {LOG_TABLE} WHERE {position} > ? ORDER BY {position} LIMIT ?"
+        if_small = f"CASE WHEN length(state) <= {PAGE_BYTES // PAGE_ROWS} THEN state END"
+        rows = session.execute(
+            f"SELECT {position}, topic, {if_small}, length(state) {rest}", (after, most)
         )
-        if not sizes:
-            return Page(after, [], [])
-        end = within_budget(sizes)[-1]
-        page = Page(end, [], [])
-        for at, kind, state in session.execute(
-            f"SELECT {position}, topic, state FROM {LOG_TABLE}"
-            f" WHERE {position} > ? AND {position} <= ? ORDER BY {position}",
-            (after, end),
-        ):
+        is_full = len(rows) == most
+        if any(row[2] is None for row in rows):
+            count = len(within_budget((row[0], row[3]) for row in rows))
+            is_full |= count < len(rows)
+            rows = session.execute(f"SELECT {position}, topic, state, 0 {rest}", (after, count))
+        page = Page(rows[-1][0] if rows else after, [], [], is_full)
+        for at, kind, state, _ in rows:
             if kind == format.CHANGE:
                 page.changes.append((at, format.decode_outcome(state)))
             elif kind == format.MODEL:

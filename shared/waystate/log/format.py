@@ -3,10 +3,11 @@
 from typing import Any
 
 import msgspec
-from eventsourcing.persistence import StoredEvent
 from msgspec import Raw, Struct
 
 from waystate.components.registry import Address, Component, Directory
+from waystate.log.database import LogRow
+from waystate.log.packing import packed, unpacked
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.records import Change, Outcome, Record, Refusal
 from waystate.workflow.structure import Structure
@@ -72,7 +73,7 @@ _DECODERS: dict[str, msgspec.json.Decoder[Any]] = {
     name: msgspec.json.Decoder(kind) for kind, name in _TYPES.items()
 }
 _encode = msgspec.json.Encoder().encode
-decode_outcome = msgspec.json.Decoder(Outcome).decode
+_decode_outcome = msgspec.json.Decoder(Outcome).decode
 
 
 def entity_stream(tenant: str, entity_id: str) -> str:
@@ -121,9 +122,14 @@ def message_stream(tenant: str, message_id: str) -> str:
     return f"n/{tenant}/{message_id}"
 
 
-def stored(stream: str, version: int, record: Stored) -> StoredEvent:
-    return StoredEvent(stream, version, _TYPES[type(record)], _encode(record))
+def stored(stream: str, version: int, record: Stored) -> LogRow:
+    kind, text = _TYPES[type(record)], _encode(record)
+    return stream, version, kind, packed(text) if kind in (CHANGE, REFUSAL) else text
 
 
 def decoded(type_name: str, state: bytes) -> Any:
-    return _DECODERS[type_name].decode(state)
+    return _DECODERS[type_name].decode(unpacked(state))
+
+
+def decode_outcome(state: bytes) -> Outcome:
+    return _decode_outcome(unpacked(state))

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -10,7 +11,6 @@ from itertools import count
 from typing import Any
 
 import psycopg
-from eventsourcing.persistence import StoredEvent
 from eventsourcing.postgres import PostgresApplicationRecorder, PostgresDatastore
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.rows import dict_row, tuple_row
@@ -22,6 +22,7 @@ from waystate.log.database import (
     LOG_TABLE,
     Conflict,
     Dialect,
+    LogRow,
     Row,
     Session,
     T,
@@ -31,6 +32,7 @@ from waystate.log.database import (
     unavailable,
 )
 from waystate.log.transaction import NOT_THEIRS, Transaction, begun
+from waystate.telemetry import metrics
 from waystate.workflow.errors import CannotStart, Code, Refused
 
 _CONNECTIONS = 8
@@ -98,13 +100,15 @@ class _Recorder(PostgresApplicationRecorder):
     on a record larger than the socket's buffer. `executemany` uses that mode too.
     """
 
-    def insert_events(self, stored_events: Sequence[StoredEvent], **extras: Any) -> None:
+    def insert_events(self, stored_events: Sequence[Any], **extras: Any) -> None:
         with self.datastore.transaction(commit=True) as cursor:
+            self._notify_channel(cursor)
             # The lock makes positions rise in commit order, so that followers skip nothing.
             self._lock_table(cursor)
-            self._notify_channel(cursor)
+            locked_at = time.perf_counter()
             insert_records(_Session(cursor.connection), stored_events)
             extras["also"](_Session(cursor.connection))
+        metrics.lock_seconds.observe(time.perf_counter() - locked_at)
 
 
 class _ApplicationConnection:
@@ -149,7 +153,7 @@ class _ApplicationConnection:
         except (Conflict, psycopg.Error) as error:
             raise Refused(Code.WORKFLOW_FAILED, _first_line(error)) from None
 
-    def commit(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+    def commit(self, records: Sequence[LogRow], also: Callable[[Session], None]) -> None:
         self.run(f"RESET search_path; LOCK TABLE {LOG_TABLE} IN EXCLUSIVE MODE; NOTIFY {LOG_TABLE}")
         with _errors():
             insert_records(_Session(self._connection), records)
@@ -293,7 +297,7 @@ class PostgresDatabase:
             _ApplicationConnection(self._applications), self._application_turns.release
         )
 
-    async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+    async def append(self, records: Sequence[LogRow], also: Callable[[Session], None]) -> None:
         with recorder_errors():
             await self._in_thread(lambda: self._recorder.insert_events(records, also=also))
 

@@ -14,7 +14,6 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-from eventsourcing.persistence import StoredEvent
 from eventsourcing.sqlite import SQLiteApplicationRecorder, SQLiteCursor, SQLiteDatastore
 
 from waystate.background import Bell
@@ -23,6 +22,7 @@ from waystate.log.database import (
     Conflict,
     Dialect,
     DiskFull,
+    LogRow,
     Row,
     Session,
     T,
@@ -84,9 +84,7 @@ class _Session(Session):
 class _Recorder(SQLiteApplicationRecorder):
     """The library's recorder, with receipts and timers in the same transaction."""
 
-    def _insert_events(
-        self, c: SQLiteCursor, stored_events: Sequence[StoredEvent], **extras: Any
-    ) -> None:
+    def _insert_events(self, c: SQLiteCursor, stored_events: Sequence[Any], **extras: Any) -> None:
         insert_records(_Session(c), stored_events)
         extras["also"](_Session(c))
 
@@ -122,7 +120,7 @@ class _ApplicationConnection:
     def check_constraints(self) -> None:
         self._open()  # none are deferred, as foreign keys are off
 
-    def commit(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+    def commit(self, records: Sequence[LogRow], also: Callable[[Session], None]) -> None:
         with _errors():
             insert_records(_Session(self._open().cursor()), records)
             also(_Session(self._open().cursor()))
@@ -239,10 +237,10 @@ class SqliteDatabase:
         await self._writing.acquire()
         return await begun(_ApplicationConnection(self._path), closed)
 
-    async def append(self, records: Sequence[StoredEvent], also: Callable[[Session], None]) -> None:
+    async def append(self, records: Sequence[LogRow], also: Callable[[Session], None]) -> None:
         def insert() -> None:
             self._require_room()
-            self._recorder.insert_events(records, also=also)
+            self._recorder.insert_events(records, also=also)  # type: ignore[arg-type]
 
         with recorder_errors(), _errors():
             await self._in_thread(insert)

@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
-from eventsourcing.persistence import StoredEvent
-
 _T = TypeVar("_T")
 
 NOT_THEIRS = "the transaction and the tables named waystate_* are Waystate's to manage"
@@ -21,7 +19,7 @@ class Connection(Protocol):
         """Refuses what would end the transaction. One that fails leaves no trace."""
 
     def check_constraints(self) -> None: ...
-    def commit(self, records: Sequence[StoredEvent], also: Callable[[Any], None]) -> None: ...
+    def commit(self, records: Sequence[Any], also: Callable[[Any], None]) -> None: ...
     def close(self) -> None:
         """Rolls back what is not committed."""
 

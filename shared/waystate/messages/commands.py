@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -159,6 +159,9 @@ class Batch(_Envelope, frozen=True, kw_only=True, tag="batch"):
     commands: Annotated[list[EntityCommand], Meta(min_length=1, max_length=MAX_BATCH)]
 
 
+Writing = EntityCommand | Batch
+
+
 class OnModel(_Envelope, frozen=True, kw_only=True):
     model: ModelKey
 
@@ -243,11 +246,18 @@ Command = (
 encode = msgspec.json.Encoder().encode
 
 
+# A look-up by type is several times quicker than isinstance on a union.
+ON_ENTITIES = frozenset(get_args(EntityCommand))
+ON_MODELS = frozenset(get_args(ModelCommand))
+_READING = (Inspect, Invoke)
+_TYPE_NAMES = {kind: str(kind.__struct_config__.tag) for kind in get_args(Command)}
+
+
 def members(command: Command) -> Sequence[EntityCommand]:
     """The commands on entities that a command consists of."""
-    if isinstance(command, Batch):
-        return command.commands
-    return (command,) if isinstance(command, EntityCommand) else ()
+    if type(command) in ON_ENTITIES:
+        return (command,)  # type: ignore[return-value]
+    return command.commands if isinstance(command, Batch) else ()
 
 
 def business_key(command: Command) -> str | None:
@@ -261,11 +271,11 @@ def routing_key(command: Command) -> str:
 
 
 def type_of(command: Command) -> str:
-    return str(command.__struct_config__.tag)
+    return _TYPE_NAMES[type(command)]
 
 
 def only_reads(command: Command) -> bool:
-    return command.dry_run or isinstance(command, Inspect | Invoke)
+    return command.dry_run or type(command) in _READING
 
 
 def size(command: Command) -> int:

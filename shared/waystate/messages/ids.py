@@ -2,10 +2,8 @@
 
 import os
 import re
-import threading
 import time
 import uuid
-from collections.abc import Iterator
 
 from waystate.workflow.entity import ModelKey
 from waystate.workflow.errors import Code, Refused, quote
@@ -20,22 +18,25 @@ _VARIANTS = dict(zip("0123456789abcdef", "89ab" * 4, strict=True))
 UUID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
-def _random_tails() -> Iterator[str]:
-    while True:
-        digits = os.urandom(4096).hex()  # many at once, as each call gives up the GIL
-        for at in range(0, len(digits), 16):
-            yield f"{_VARIANTS[digits[at]]}{digits[at + 1 : at + 4]}-{digits[at + 4 : at + 16]}"
-
-
-_tails = _random_tails()
-_taking = threading.Lock()
+_tails: list[str] = []
 
 
 def new_id() -> str:
     """A version 7 UUID. Ids that rise with time keep inserts at the end of each index."""
     clock = f"{time.time_ns() * 4096 // 1_000_000:015x}"  # milliseconds, and 12 bits of fraction
-    with _taking:
-        return f"{clock[:8]}-{clock[8:12]}-7{clock[12:]}-{next(_tails)}"
+    try:
+        tail = _tails.pop()
+    except IndexError:
+        digits = os.urandom(4096).hex()  # many at once, as each call gives up the GIL
+        tail, *more = [
+            f"{_VARIANTS[digits[at]]}{digits[at + 1 : at + 4]}-{digits[at + 4 : at + 16]}"
+            for at in range(0, len(digits), 16)
+        ]
+        _tails.extend(more)
+    return f"{clock[:8]}-{clock[8:12]}-7{clock[12:]}-{tail}"
+
+
+os.register_at_fork(after_in_child=_tails.clear)
 
 
 def model_id(model: ModelKey) -> str:

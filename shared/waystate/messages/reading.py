@@ -1,27 +1,21 @@
 """Reads a command that anyone may have written."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args
 
 import msgspec
 from msgspec import Raw, Struct
-from msgspec.structs import replace
+from msgspec.structs import FieldInfo, replace
+from msgspec.structs import fields as fields_of
 
 from waystate.messages import ids
 from waystate.messages.commands import (
-    AnswerTask,
     Batch,
     Command,
-    Create,
-    DeleteAll,
-    DeleteMessages,
     EntityCommand,
-    ImportSample,
     ImportWorkflows,
-    Invoke,
-    NamedEvent,
     OnEntity,
-    SaveMessage,
-    Update,
+    Writing,
 )
 from waystate.workflow import document
 from waystate.workflow.calls import NO_DATA
@@ -29,9 +23,42 @@ from waystate.workflow.errors import Code, Refused
 
 _C = TypeVar("_C", bound=Command)
 
-_NAMES = {name: name for name in ("transition", "name", "key", "workflow", "domain", "to")} | {
-    "entity_key": "entityKey",
-    "source": "from",
+_Check = Callable[[Any, str], Any]  # takes a value and its place, and returns the value to keep
+
+_BY_FIELD: dict[str, _Check] = {
+    **dict.fromkeys(
+        ("transition", "name", "key", "entityKey", "workflow", "domain", "from", "to"),
+        ids.name_from,
+    ),
+    "entityId": lambda text, place: text and ids.uuid_from(text, place),
+    "taskId": ids.uuid_from,
+    "messageIds": lambda texts, place: tuple(ids.uuid_from(text, place) for text in texts),
+    "tags": lambda tags, place: tuple(ids.name_from(tag, f"{place}: each") for tag in tags),
+    "model": lambda model, place: ids.model_from(model, f"{place}.name"),
+    "ifMatch": ids.transaction_from_etag,
+    "data": document.read_object,
+    "condition": document.read,
+    "writes": document.read,
+}
+
+
+def _check_of(kind: type, field: FieldInfo) -> _Check:
+    if field.name == "data" and not field.required:
+        return lambda data, place: data if data == NO_DATA else document.read_object(data, place)
+    return (
+        document.read
+        if (kind, field.name) == (ImportWorkflows, "data")
+        else _BY_FIELD[field.encode_name]
+    )
+
+
+_CHECKS = {
+    kind: [
+        (f.name, f".{f.encode_name}", _check_of(kind, f))
+        for f in fields_of(kind)
+        if f.encode_name in _BY_FIELD
+    ]
+    for kind in get_args(Command)
 }
 _commands: msgspec.json.Decoder[Command] = msgspec.json.Decoder(Command)
 _writes: msgspec.json.Decoder[list[EntityCommand]] = msgspec.json.Decoder(list[EntityCommand])
@@ -69,44 +96,26 @@ def read_writes(writes: Raw, tenant: str) -> list[EntityCommand]:
 def _checked(command: _C, place: str, tenant: str) -> _C:
     if command.tenant not in ("", tenant):
         raise Refused(Code.BAD_REQUEST, f"{place}.tenant differs from the batch's")
-    fields: dict[str, Any] = {"tenant": tenant} if place == "$" else {}
-    if command.dry_run and not (place == "$" and isinstance(command, EntityCommand | Batch)):
+    if command.dry_run and not (place == "$" and isinstance(command, Writing)):
         raise Refused(
             Code.BAD_REQUEST, f"{place}.dryRun: only a whole write to entities can be one"
         )
-    if isinstance(command, NamedEvent | Invoke | AnswerTask) and command.data != NO_DATA:
-        fields["data"] = document.read_object(command.data, f"{place}.data")
-    if isinstance(command, OnEntity) and not (command.entity_id or command.entity_key):
-        raise Refused(Code.BAD_REQUEST, f"{place} needs an entityId, or a model and an entityKey")
-    if isinstance(command, OnEntity) and command.entity_key and command.model is None:
-        raise Refused(Code.BAD_REQUEST, f"{place}.entityKey needs a model")
-    for tag in getattr(command, "tags", None) or ():
-        ids.name_from(tag, f"{place}.tags: each")
+    fields: dict[str, Any] = {"tenant": tenant} if place == "$" else {}
+    for attribute, key, check in _CHECKS[type(command)]:
+        if (value := getattr(command, attribute)) is not None:
+            fields[attribute] = check(value, place + key)
     if isinstance(command, Batch):
         fields["commands"] = [
             _checked(member, f"$.commands[{index}]", tenant)
             for index, member in enumerate(command.commands)
         ]
-    if (model := getattr(command, "model", None)) is not None:
-        ids.model_from(model, f"{place}.model.name")
-    if isinstance(command, Create | Update | ImportSample | SaveMessage):
-        fields["data"] = document.read_object(command.data, f"{place}.data")
-    if isinstance(command, ImportWorkflows):
-        fields["data"] = document.read(command.data, f"{place}.data")
-    if isinstance(command, AnswerTask):
-        fields["task_id"] = ids.uuid_from(command.task_id, "$.taskId")
-        fields["writes"] = document.read(command.writes, "$.writes")
-    if isinstance(command, DeleteAll):
-        fields["condition"] = document.read(command.condition, "$.condition")
-    if isinstance(command, DeleteMessages):
-        fields["message_ids"] = tuple(ids.uuid_from(i, "$.messageIds") for i in command.message_ids)
-    if entity_id := getattr(command, "entity_id", None):
-        fields["entity_id"] = ids.uuid_from(entity_id, f"{place}.entityId")
-    for attribute, key in _NAMES.items():
-        if (name := getattr(command, attribute, None)) is not None:
-            ids.name_from(name, f"{place}.{key}")
-    if (if_match := getattr(command, "if_match", None)) is not None:
-        fields["if_match"] = ids.transaction_from_etag(if_match, f"{place}.ifMatch")
+    elif isinstance(command, OnEntity):
+        if not (command.entity_id or command.entity_key):
+            raise Refused(
+                Code.BAD_REQUEST, f"{place} needs an entityId, or a model and an entityKey"
+            )
+        if command.entity_key and command.model is None:
+            raise Refused(Code.BAD_REQUEST, f"{place}.entityKey needs a model")
     return replace(command, **fields)
 
 

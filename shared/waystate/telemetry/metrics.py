@@ -1,9 +1,13 @@
 """Every Prometheus metric. No label names a tenant, a model or an entity."""
 
-from functools import cache
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import accumulate
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.metrics import disable_created_metrics
+from prometheus_client.registry import Collector
 
 REGISTRY = CollectorRegistry()
 
@@ -13,8 +17,28 @@ disable_created_metrics()  # type: ignore[no-untyped-call]
 ProcessCollector(namespace="waystate", registry=REGISTRY)
 
 
-def _histogram(name: str, text: str, *labels: str) -> Histogram:
-    return Histogram(f"waystate_{name}", text, labels, buckets=_SECONDS, registry=REGISTRY)
+class Timings(Collector):
+    """A histogram that only one thread at a time adds to. The library's took 3% of a write."""
+
+    def __init__(self, name: str, text: str, *labels: str) -> None:
+        self._about = (f"waystate_{name}", text, labels)
+        self._series: dict[tuple[object, ...], list[float]] = {}  # its buckets, then its sum
+        REGISTRY.register(self)
+
+    def observe(self, seconds: float, *labels: object) -> None:
+        if (series := self._series.get(labels)) is None:
+            series = self._series[labels] = [0] * (len(_SECONDS) + 2)
+        series[bisect_left(_SECONDS, seconds)] += 1
+        series[-1] += seconds
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        name, text, names = self._about
+        family = HistogramMetricFamily(name, text, labels=names)
+        for labels, (*counts, total) in list(self._series.items()):
+            bounds = [*(str(float(bound)) for bound in _SECONDS), "+Inf"]
+            buckets = list(zip(bounds, accumulate(counts), strict=True))
+            family.add_metric([str(label) for label in labels], buckets, total)
+        yield family
 
 
 def _gauge(name: str, text: str, *labels: str) -> Gauge:
@@ -25,17 +49,11 @@ def _counter(name: str, text: str, *labels: str) -> Counter:
     return Counter(f"waystate_{name}", text, labels, registry=REGISTRY)
 
 
-# Finding a labelled series costs more than adding to it.
-request_seconds = cache(
-    _histogram("http_request_seconds", "Until the response begins.", "route", "status").labels
-)
-command_seconds = cache(
-    _histogram("command_seconds", "From an engine's intake to the reply.", "type", "outcome").labels
-)
-task_seconds = cache(
-    _histogram("task_seconds", "One try at a function, with its wait.", "kind", "outcome").labels
-)
-commit_seconds = _histogram("commit_seconds", "One group commit to the log.")
+request_seconds = Timings("http_request_seconds", "Until the response begins.", "route", "status")
+command_seconds = Timings("command_seconds", "From intake to reply.", "type", "outcome")
+task_seconds = Timings("task_seconds", "One try at a function, with its wait.", "kind", "outcome")
+commit_seconds = Timings("commit_seconds", "One group commit to the log.")
+lock_seconds = Timings("log_lock_seconds", "How long a commit held PostgreSQL's lock on the log.")
 
 task_retries = _counter("task_retries", "Calls that were made again under a retry policy.")
 refusals = _counter("limit_refusals", "Requests that a limit refused.", "limit")

@@ -20,12 +20,11 @@ _tracer: Any = None
 current = _current.get
 
 
-def span(
-    name: str, kind: Kind, parent: str | None, attributes: Mapping[str, str] | None = None
-) -> AbstractContextManager[None]:
+def span(name: str, kind: Kind, parent: str | None, **ids: str) -> AbstractContextManager[None]:
     """Inside it, `current()` is the traceparent to hand on."""
     if parent is None and _tracer is None and current() is None:
         return _UNTRACED
+    attributes = {f"waystate.{what}.id": value for what, value in ids.items()}
     return _traced(name, kind, parent if parent and _FORM.fullmatch(parent) else None, attributes)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from msgspec import Raw
+from msgspec import Raw, Struct
 
 from waystate.workflow import document, paths, times
 from waystate.workflow.calls import NO_DATA, Answer, Call, Callee
@@ -53,15 +53,14 @@ Condition = Comparison | Group | Not | Callee | Expression
 Ask = Callable[[Callee], Generator[Call, Answer, bool]]
 
 
-@dataclass(slots=True)
-class Facts:
+class Facts(Struct):
     """What a condition can see. The data is parsed when one first looks at it."""
 
     _text: Raw | None  # None after an assignment, until the text is needed
     state: str
     created: int
     previous_transition: str
-    old: Raw = field(default_factory=lambda: NO_DATA)
+    old: Raw = NO_DATA
     user: str = ""
     roles: Sequence[str] = ()
     now: int = 0

@@ -41,6 +41,7 @@ def _encode_other(value: object) -> Any:
 
 _decoder = msgspec.json.Decoder(float_hook=Number)
 _checker = msgspec.json.Decoder(float_hook=Decimal)  # quicker, where spelling does not matter
+_unread = msgspec.json.Decoder(float_hook=Raw)
 _encoder = msgspec.json.Encoder(enc_hook=_encode_other, decimal_format="number")
 
 
@@ -50,6 +51,11 @@ def loads(text: bytes | str | Raw) -> Any:
 
 def dumps(value: object) -> bytes:
     return _encoder.encode(value)
+
+
+def plain(text: bytes) -> bytes:
+    """Without repeated keys or needless escapes."""
+    return _encoder.encode(_unread.decode(text))
 
 
 def dumps_exactly(value: object) -> bytes:

@@ -3,10 +3,9 @@
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from msgspec import Raw
+from msgspec import Raw, Struct, field
 from msgspec.structs import replace
 
 from waystate.workflow import retrying
@@ -45,8 +44,7 @@ def answered_by(answer: Callable[[Call], Answer], steps: Steps[_T]) -> _T:
         return result
 
 
-@dataclass(slots=True)
-class Context:
+class Context(Struct):
     tenant: str
     user: str
     command_id: str
@@ -61,7 +59,7 @@ class Context:
     policies: retrying.Policies = field(default_factory=lambda: retrying.BUILT_IN)
 
 
-class Extras(NamedTuple):
+class Extras(Struct, frozen=True):
     """What a write may have besides its data and its transition."""
 
     key: str | None = None
@@ -106,7 +104,7 @@ class Checkpoint(NamedTuple):
     birth: Birth | None
 
 
-class StepStart(NamedTuple):
+class StepStart(Struct, frozen=True):
     """The step that is being taken, and what the entity had before it."""
 
     stage: Stage

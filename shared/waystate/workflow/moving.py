@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from waystate.workflow import built_in, rules, scheduling, step
 from waystate.workflow.definition import (
     DEFAULT_WORKFLOW,
@@ -204,7 +206,7 @@ def _fire(draft: Draft, transition: Transition, violations: list[Violation] | No
 def _divert(draft: Draft, transition: Transition) -> Steps[str]:
     """To the error state, with what the processors before the failed one have done."""
     draft.target = target = transition.error_state or transition.next
-    draft.step = start = draft.step._replace(diverted=True)
+    draft.step = start = replace(draft.step, diverted=True)
     stays = target == draft.facts.state
     draft.timers, draft.child = (start.timers, start.child) if stays else ((), None)
     yield from step.take(draft, [draft.workflow.states[target]], None)

@@ -6,9 +6,7 @@ record. Given the same answers and the same clock it returns the same record.
 
 from __future__ import annotations  # or inner functions evaluate theirs at every call
 
-from typing import NamedTuple
-
-from msgspec import Raw
+from msgspec import Raw, Struct
 from msgspec.structs import replace
 
 from waystate.workflow import built_in, detaching, moving, rules, scheduling, step
@@ -23,7 +21,7 @@ from waystate.workflow.records import Change, EventType, Record, Refusal, RunKin
 NO_EXTRAS = Extras()
 
 
-class Result(NamedTuple):
+class Result(Struct, frozen=True):
     record: Record
     writes: tuple[Raw, ...] = ()  # each an array of commands that must commit with the record
     birth: Birth | None = None

@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 Clock = Callable[[], int]
 
@@ -25,7 +26,13 @@ def moment_of(instant: int) -> datetime:
 
 def to_text(instant: int) -> str:
     """RFC 3339 of fixed width, so that text order is time order."""
-    return moment_of(instant).isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
+    seconds, fraction = divmod(instant, 1_000_000)
+    return f"{_second_as_text(seconds)}.{fraction:06}Z"
+
+
+@lru_cache(maxsize=4096)
+def _second_as_text(seconds: int) -> str:
+    return (_EPOCH.replace(tzinfo=None) + timedelta(seconds=seconds)).isoformat()
 
 
 def from_text(text: str) -> int | None:

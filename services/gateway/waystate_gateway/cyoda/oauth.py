@@ -10,7 +10,7 @@ from starlette.responses import Response
 from waystate.workflow.errors import Code, Refused
 from waystate_gateway.backend import Backend
 from waystate_gateway.http import requests
-from waystate_gateway.http.responses import encode, json_response
+from waystate_gateway.http.responses import encode, json_response, json_with_headers
 from waystate_gateway.http.routes import Routes
 
 routes = Routes("Tokens", public=True)
@@ -43,7 +43,7 @@ async def issue_token(backend: Backend, request: Request) -> Response:
     if (form.get("grant_type") or request.query_params.get("grant_type")) != "client_credentials":
         return _error(400, "unsupported_grant_type", {})
     granted = {"access_token": token, "token_type": "Bearer", "expires_in": lifetime_s}
-    return json_response(granted, _NOT_CACHED)
+    return json_with_headers(granted, _NOT_CACHED)
 
 
 @routes.add("GET", "/.well-known/jwks.json", returns=dict[str, Any])

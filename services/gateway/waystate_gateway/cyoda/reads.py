@@ -39,10 +39,9 @@ async def get_entity(backend: Backend, request: Request) -> Response:
     Its ETag is the id of the transaction that last changed it.
     """
     entity = await _entity(backend, request, requests.entity_id(request))
-    headers = {"ETag": f'"{entity.transaction_id}"'}
     if requests.knows(request, entity.transaction_id):
-        return Response(status_code=304, headers=headers)
-    return json_response(envelope(entity, with_model=True), headers)
+        return Response(status_code=304, headers={"ETag": f'"{entity.transaction_id}"'})
+    return json_response(envelope(entity, with_model=True), entity.transaction_id)
 
 
 @routes.add(
@@ -80,7 +79,10 @@ async def list_changes(backend: Backend, request: Request) -> Response:
 
 
 async def _entity(backend: Backend, request: Request, entity_id: str) -> Entity:
-    tenant, at = requests.caller(request).tenant, requests.point_in_time(request)
+    tenant = requests.caller(request).tenant
+    if not request.scope["query_string"]:
+        return await backend.queries.entity(tenant, entity_id)
+    at = requests.point_in_time(request)
     if "transactionId" not in request.query_params:
         return await operations.entity(backend, tenant, entity_id, at)
     if at is not None:

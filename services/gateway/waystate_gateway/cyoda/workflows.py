@@ -13,7 +13,7 @@ from waystate.workflow.errors import Code, Refused
 from waystate.workflow.exporting import export
 from waystate_gateway.backend import Backend
 from waystate_gateway.http import requests
-from waystate_gateway.http.responses import header_text, json_response
+from waystate_gateway.http.responses import header_text, json_response, json_with_headers
 from waystate_gateway.http.routes import IDEMPOTENCY_KEY, Routes
 
 routes = Routes("Workflows")
@@ -60,7 +60,7 @@ async def import_workflows(backend: Backend, request: Request) -> Response:
     data = read_source(sent, "the body").json if is_yaml else document.read(sent, "the body")
     command = ImportWorkflows(model=requests.model(request), data=data)
     reply = await requests.execute(backend, request, command)
-    response = json_response(Imported(success=True))
+    response = json_with_headers(Imported(success=True), {})
     for warning in reply.warnings:
         response.headers.append("Waystate-Warning", header_text(warning))
     return response

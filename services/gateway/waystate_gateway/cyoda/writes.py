@@ -16,7 +16,6 @@ from waystate.messages.commands import (
     Transition,
     Update,
 )
-from waystate.messages.replies import Reply
 from waystate.workflow import document
 from waystate.workflow.calls import NO_DATA
 from waystate.workflow.entity import ModelKey
@@ -64,7 +63,7 @@ async def create_entity(backend: Backend, request: Request) -> Response:
     state = request.query_params.get("state") if request.scope["query_string"] else None
     command = operations.creation(requests.model(request), await _body(request), "the body", state)
     reply = await execute(backend, request, command)
-    return json_response([operations.transaction_of(reply)], _etag(reply))
+    return json_response([operations.transaction_of(reply)], reply.transaction_id)
 
 
 @routes.add("PUT", "/entity/{format}/{entityId}/{transition:path}", **_UPDATE)
@@ -170,7 +169,7 @@ async def fire_transition(backend: Backend, request: Request) -> Response:
         if_match=requests.if_match(request),
     )
     reply = await execute(backend, request, command)
-    return json_response(operations.transaction_of(reply), _etag(reply))
+    return json_response(operations.transaction_of(reply), reply.transaction_id)
 
 
 @routes.add("DELETE", "/entity/{entityId}", parameters=[IF_MATCH], returns=Deleted)
@@ -222,7 +221,7 @@ async def _update(backend: Backend, request: Request, kind: type[Update]) -> Res
         data=document.read_object(await _body(request), "the body"),
     )
     reply = await execute(backend, request, command)
-    return json_response(operations.transaction_of(reply), _etag(reply))
+    return json_response(operations.transaction_of(reply), reply.transaction_id)
 
 
 async def _body(request: Request) -> bytes:
@@ -232,7 +231,3 @@ async def _body(request: Request) -> bytes:
 def _payload(request: Request, payload: str, index: int) -> Raw:
     what = f"$[{index}].payload"
     return document.read_object(as_json(request.path_params["format"], payload, what), what)
-
-
-def _etag(reply: Reply) -> dict[str, str]:
-    return {"ETag": f'"{reply.transaction_id}"'}

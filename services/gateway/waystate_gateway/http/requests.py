@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Awaitable
+from functools import lru_cache
 from typing import TypeVar
 
 from starlette.requests import Request
@@ -46,11 +47,8 @@ def idempotency_key(request: Request) -> str | None:
 
 
 def header(request: Request, name: bytes) -> str | None:
-    """Starlette's own look-up raises and catches an exception for each header that is absent."""
-    for key, value in request.scope["headers"]:
-        if key == name:
-            return str(value, "utf-8", "replace")
-    return None
+    value = request.scope["header_values"].get(name)
+    return None if value is None else str(value, "utf-8", "replace")
 
 
 async def body(request: Request) -> bytes:
@@ -77,11 +75,14 @@ async def body_as(request: Request, shape: type[_T]) -> _T:
 
 
 def if_match(request: Request) -> str | None:
-    return ids.transaction_from_etag(header(request, b"if-match"), "If-Match")
+    etag = header(request, b"if-match")
+    return None if etag is None else ids.transaction_from_etag(etag, "If-Match")
 
 
 def knows(request: Request, etag: str) -> bool:
     """Whether If-None-Match has it."""
+    if b"if-none-match" not in request.scope["header_values"]:
+        return False
     known = ",".join(request.headers.getlist("if-none-match")).split(",")
     return any(one.strip().removeprefix("W/").strip('"') in (etag, "*") for one in known)
 
@@ -92,10 +93,13 @@ def entity_id(request: Request) -> str:
 
 def model(request: Request) -> ModelKey:
     path = request.path_params
-    version = whole_number(
-        path["modelVersion"].removesuffix(".0"), "the model version", 0, 2**31 - 1
-    )
-    return ids.model_from(ModelKey(path["entityName"], version), "the model name")
+    return _model_named(path["entityName"], path["modelVersion"])
+
+
+@lru_cache(maxsize=1024)
+def _model_named(name: str, version: str) -> ModelKey:
+    number = whole_number(version.removesuffix(".0"), "the model version", 0, 2**31 - 1)
+    return ids.model_from(ModelKey(name, number), "the model name")
 
 
 def number(request: Request, name: str, default: int, least: int, most: int = 2**31 - 1) -> int:

@@ -8,6 +8,7 @@ from urllib.parse import quote as percent_encode
 from msgspec import Struct
 from starlette.requests import Request
 from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
 
 from waystate.workflow import document
 from waystate.workflow.errors import Code, Violation
@@ -74,7 +75,30 @@ class Problem(Struct, omit_defaults=True):
     ticket: str | None = None
 
 
-def json_response(content: Any, headers: Mapping[str, str] | None = None) -> Response:
+class Done(Response):
+    """JSON with the status 200. Its headers are made only if it is not sent the quick way."""
+
+    def __init__(self, body: bytes, etag: str | None) -> None:
+        self.status_code, self.background, self.body, self._etag = 200, None, body, etag
+
+    def head(self) -> bytes:
+        tagged = b'etag: "%b"\r\n' % self._etag.encode() if self._etag else b""
+        return b"content-type: application/json\r\ncontent-length: %d\r\n%b" % (
+            len(self.body),
+            tagged,
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self.raw_headers = [line.partition(b": ")[::2] for line in self.head().splitlines()]
+        await super().__call__(scope, receive, send)
+
+
+def json_response(content: Any, etag: str | None = None) -> Done:
+    """The ETag is an id of our own."""
+    return Done(encode(content), etag)
+
+
+def json_with_headers(content: Any, headers: Mapping[str, str]) -> Response:
     return Response(encode(content), 200, headers, "application/json")
 
 

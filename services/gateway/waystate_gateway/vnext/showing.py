@@ -15,7 +15,7 @@ from waystate.workflow.entity import Entity, Status
 from waystate.workflow.errors import Refused
 from waystate_gateway.backend import Backend
 from waystate_gateway.http import requests
-from waystate_gateway.http.responses import encode, json_response
+from waystate_gateway.http.responses import encode, json_with_headers
 from waystate_gateway.http.routes import Parameter
 from waystate_gateway.vnext import instances
 
@@ -106,4 +106,4 @@ def conditionally(request: Request, content: dict[str, Any], entity: Entity) -> 
     headers = {"ETag": f'"{content["eTag"]}"', "X-Entity-ETag": f'"{entity.transaction_id}"'}
     if requests.knows(request, content["eTag"]):
         return Response(None, 304, headers)
-    return json_response(content, headers)
+    return json_with_headers(content, headers)

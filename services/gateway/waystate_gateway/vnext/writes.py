@@ -153,4 +153,4 @@ async def _answer(backend: Backend, flow: Flow, reply: Reply, is_sync: bool) -> 
     content["extensions"] = {}
     if reply.fault:
         content["error"] = reply.fault
-    return json_response(content, {"ETag": f'"{etag}"'})
+    return json_response(content, etag)

@@ -10,6 +10,7 @@ import random
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from functools import partial
 from itertools import count, groupby
 from typing import Any
 
@@ -20,10 +21,11 @@ from aiokafka.errors import KafkaError
 from faststream.kafka import KafkaBroker, TopicPartition
 from faststream.kafka.security import parse_security
 
-from waystate.background import Tasks, running, warn_now_and_then
+from waystate.background import running, warn_now_and_then
 from waystate.bus import Mailbox, Submit
 from waystate.bus.kafka.dead_letters import DeadLetters, ListDeadLetter
 from waystate.bus.kafka.intake import TICKET_HEADER, Intake
+from waystate.bus.kafka.outboxes import Done, Outboxes
 from waystate.bus.kafka.polling import consumer_of, poll
 from waystate.bus.kafka.security import security_of
 from waystate.bus.kafka.sender import BATCH_BYTES, Message, NotSent, Sender, TooLarge
@@ -44,11 +46,12 @@ from waystate.workflow.errors import CannotStart, Code, Refused, quote
 
 _CONNECT_TIMEOUT_S = 10
 _MAIL_WITHIN_S = 30  # outlasts the restart of a broker
+_EVERYONE = "/"  # no address holds a slash
 _CLOUD_EVENT = (("content-type", b"application/cloudevents+json"),)
 
 logger = logging.getLogger("waystate")
 _encode = msgspec.json.Encoder().encode
-_mail: msgspec.json.Decoder[Mail] = msgspec.json.Decoder(Mail)
+_mail = msgspec.json.Decoder(list[Mail])
 
 
 class KafkaBus(Mailbox):
@@ -75,32 +78,20 @@ class KafkaBus(Mailbox):
         self._replier = Sender(access, best_effort=True)
         self._tickets = count()
         self._awaited: dict[str, asyncio.Future[Reply]] = {}
-        self._posting = Tasks()
+        self._commands = Outboxes[Message](self._sender.send)
+        self._mail = Outboxes[bytes](self._send_mail)
         self.on(Replied, self._replied)
 
     def send(self, command: commands.Command) -> asyncio.Future[Reply]:
-        return asyncio.create_task(self._ask(command))
-
-    async def _ask(self, command: commands.Command) -> Reply:
-        ticket = str(next(self._tickets))
-        key = commands.routing_key(command)
+        ticket, text = str(next(self._tickets)), commands.encode(command)
         header = (TICKET_HEADER, f"{self.address}/{ticket}".encode())
-        message = Message(key.encode(), commands.encode(command), headers=(header,))
-        reply = self._awaited[ticket] = asyncio.Future[Reply]()
-        try:
-            await self._sender.send(self.topics.commands, [message])
-            return await reply
-        except TooLarge as error:
-            raise Refused(Code.PAYLOAD_TOO_LARGE, str(error)) from None
-        except NotSent as error:
-            logger.warning("%s", error)
-            raise Refused(
-                Code.UNAVAILABLE,
-                "Kafka did not confirm the command, which may still take effect; "
-                f"send it again under the id {quote(command.id)}",
-            ) from None
-        finally:
-            del self._awaited[ticket]
+        message = Message(commands.routing_key(command).encode(), text, headers=(header,))
+        reply = self._awaited[ticket] = asyncio.get_running_loop().create_future()
+        reply.add_done_callback(partial(self._awaited.pop, ticket))
+        self._commands.put(
+            self.topics.commands, message, len(text), partial(_sent, command.id, reply)
+        )
+        return reply
 
     def delivering_to(self, submit: Submit, drain_s: float) -> AbstractAsyncContextManager[None]:
         letters = DeadLetters(self._sender, self.topics.dead_letters, self._list_dead_letter)
@@ -126,14 +117,12 @@ class KafkaBus(Mailbox):
         except NotSent as error:
             raise Unavailable(str(error)) from error
 
-    def post(self, address: str, mail: Mail) -> None:
-        partition = address.partition(":")[0]
-        if partition in map(str, range(self._partitions)):
-            message = Message(address.encode(), _encode(mail), int(partition))
-            self._posting.spawn(self._send_mail(self.topics.mail, message, _MAIL_WITHIN_S))
+    def post(self, address: str, mail: Mail, done: Done | None = None) -> None:
+        text = _encode(mail)
+        self._mail.put(address, text, len(text), done)
 
     def announce(self, roster: Roster) -> None:
-        self._posting.spawn(self._send_mail(self.topics.rosters, Message(None, _encode(roster), 0)))
+        self.post(_EVERYONE, roster)
 
     @asynccontextmanager
     async def receiving(self) -> AsyncIterator[None]:
@@ -144,7 +133,8 @@ class KafkaBus(Mailbox):
         async with AsyncExitStack() as stack:
             for sender in (self._sender, self._postman, self._replier):
                 stack.push_async_callback(sender.close)
-            stack.push_async_callback(self._posting.stop, grace_s=2)
+            stack.push_async_callback(self._mail.tasks.stop, grace_s=2)
+            stack.push_async_callback(self._commands.tasks.stop)
             consumer = await stack.enter_async_context(
                 consumer_of(self._broker, partitions=partitions, auto_offset_reset="latest")
             )
@@ -159,7 +149,8 @@ class KafkaBus(Mailbox):
             for record in await poll(consumer):
                 if record.key in mine:
                     try:
-                        self.deliver(_mail.decode(record.value))
+                        for mail in _mail.decode(record.value):
+                            self.deliver(mail)
                     except Exception:
                         logger.exception("a message on %s was passed over", record.topic)
 
@@ -172,20 +163,37 @@ class KafkaBus(Mailbox):
                 logger.error("events wait: %s; raise it to %d", error, MAX_MESSAGE_BYTES)
                 await asyncio.sleep(5)
 
-    async def _send_mail(self, topic: str, message: Message, within_s: float = 0) -> None:
-        give_up_at = time.monotonic() + within_s
-        while True:
+    async def _send_mail(self, address: str, texts: list[bytes]) -> None:
+        """All in one message. A roster is not tried again, as the next one is better."""
+        bundle, partition = b"[%b]" % b",".join(texts), address.partition(":")[0]
+        if address == _EVERYONE:
+            return await self._postman.send(self.topics.rosters, [Message(None, bundle, 0)])
+        give_up_at = time.monotonic() + _MAIL_WITHIN_S
+        while partition in map(str, range(self._partitions)):
             try:
-                return await self._postman.send(topic, [message])
+                message = Message(address.encode(), bundle, int(partition))
+                return await self._postman.send(self.topics.mail, [message])
             except NotSent as error:
                 warn_now_and_then("mail was not sent: %s", error)
                 if isinstance(error, TooLarge) or time.monotonic() > give_up_at:
-                    return None
+                    raise
             await asyncio.sleep(0.5)
 
     def _replied(self, mail: Replied) -> None:
         if (reply := self._awaited.get(mail.ticket)) and not reply.done():
             reply.set_result(mail.reply)
+
+
+def _sent(command_id: str, reply: asyncio.Future[Reply], failure: NotSent | None) -> None:
+    if failure is None or reply.done():
+        return None
+    if isinstance(failure, TooLarge):
+        return reply.set_exception(Refused(Code.PAYLOAD_TOO_LARGE, str(failure)))
+    warn_now_and_then("a command was not sent: %s", failure)
+    problem = "Kafka did not confirm the command, which may still take effect"
+    reply.set_exception(
+        Refused(Code.UNAVAILABLE, f"{problem}; send it again under the id {quote(command_id)}")
+    )
 
 
 @asynccontextmanager

@@ -1,7 +1,7 @@
 """Producing, with a deadline."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -11,6 +11,7 @@ from aiokafka.errors import KafkaError, MessageSizeTooLargeError
 
 from waystate.background import Tasks
 from waystate.bus.kafka import connections
+from waystate.bus.kafka.partitioning import partition_of
 from waystate.bus.kafka.topics import MAX_MESSAGE_BYTES
 
 BATCH_BYTES = 256 * 1024
@@ -57,7 +58,7 @@ class Sender:
         self._retired = Tasks()
 
     async def send(self, topic: str, messages: Iterable[Message]) -> None:
-        """In order, also among calls. Concurrent ones share a request to the broker."""
+        """In order, also among calls."""
         producer = None
         confirmations: list[asyncio.Future[Any]] = []
         try:
@@ -65,9 +66,11 @@ class Sender:
                 # Calls that wait for a new topic's metadata would otherwise wake in any order.
                 async with self._turns.setdefault(topic, asyncio.Lock()):
                     producer = self._producer or await self._start()
-                    for key, value, partition, headers in messages:
+                    for partition, batch in _batches(
+                        producer, await producer.partitions_for(topic), messages
+                    ):
                         confirmations.append(
-                            await producer.send(topic, value, key, partition, headers=list(headers))
+                            await producer.send_batch(batch, topic, partition=partition)
                         )
                 while confirmations:
                     await confirmations.pop()
@@ -98,6 +101,25 @@ class Sender:
                     raise
                 self._producer = producer
             return self._producer
+
+
+def _batches(
+    producer: AIOKafkaProducer, partitions: set[int], messages: Iterable[Message]
+) -> Iterator[tuple[int, Any]]:
+    """Whole batches cost a seventh of what single messages do."""
+    filling: dict[int, Any] = {}
+    for key, value, partition, headers in messages:
+        if partition is None:
+            partition = partition_of(key or b"", len(partitions))
+        while True:
+            if partition not in filling:
+                filling[partition] = producer.create_batch()
+            if filling[partition].append(
+                timestamp=None, key=key, value=value, headers=list(headers)
+            ):
+                break
+            yield partition, filling.pop(partition)
+    yield from filling.items()
 
 
 async def _stop(producer: AIOKafkaProducer) -> None:

@@ -5,9 +5,13 @@ import pytest
 import uvloop
 from aiokafka.conn import AIOKafkaConnection
 from aiokafka.errors import KafkaConnectionError
+from aiokafka.partitioner import DefaultPartitioner
 from aiokafka.protocol.metadata import MetadataRequest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from waystate.bus.kafka import connections
+from waystate.bus.kafka.partitioning import partition_of
 
 
 async def test_a_write_to_a_closed_connection_is_a_kafka_error_on_uvloop():
@@ -24,3 +28,9 @@ async def test_a_write_to_a_closed_connection_is_a_kafka_error_on_uvloop():
 
     connections.mend()
     await asyncio.to_thread(uvloop.run, write())
+
+
+@given(st.binary(max_size=50), st.integers(1, 100))
+def test_a_key_goes_to_the_partition_that_other_clients_choose(key, count):
+    partitions = list(range(count))
+    assert partition_of(key, count) == DefaultPartitioner()(key, partitions, partitions)

@@ -44,6 +44,32 @@ async def test_an_engine_that_decided_on_a_stale_entity_decides_again(engines):
     assert (await going).error.code is Code.TRANSITION_NOT_FOUND
 
 
+async def test_an_engine_that_wakes_after_a_create_has_ended_calls_nobody(
+    engines, log, monkeypatch
+):
+    frozen, awake = engines
+    awake.answers.put_nowait(Answer())
+    await awake.create(workflow(A=[auto("GO", "B", processor("p"))]))
+    append, froze, thawed = log.append, asyncio.Event(), asyncio.Event()
+
+    async def append_late(entries):
+        monkeypatch.undo()
+        froze.set()
+        await thawed.wait()
+        await append(entries)
+
+    monkeypatch.setattr(log, "append", append_late)
+    command = {"id": "same", "model": MODEL, "data": {}}
+    late = frozen.send("create", **command)
+    await froze.wait()
+    for engine in engines:
+        engine.answers.put_nowait(Answer())
+    first = await awake.send("create", **command)
+    thawed.set()
+    assert (await late).entity_id == first.entity_id
+    assert frozen.calls.empty()
+
+
 async def test_a_retryable_refusal_is_repeated_to_a_redelivery_but_not_to_a_retry(engine):
     entity = await engine.create(WITH_PROCESSOR)
     command = {"id": "same", "entityId": entity, "transition": "GO"}

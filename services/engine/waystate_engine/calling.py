@@ -86,7 +86,10 @@ class Calls:
         # A processor must not see one id for a new entity now, and another after a restart.
         self._must_save |= has_effects and call.entity.version == 1 and not self.is_saved
         if self._must_save and self._save and sql.transaction is None:
+            had_begun = self.is_saved
             await self._save_progress(self._save)
+            if not had_begun:
+                raise RunAgain  # another engine may have begun and ended it since it was read
         answer, used_sql = await self._with_retries(self._identified(call, at), sql)
         if not used_sql:  # SQL is undone between tries, so it has to run again
             self._answers[at] = Answered(question, answer)

@@ -1,26 +1,65 @@
 """Waystate's public Python surface, with `waystate.testing`. Every other module is internal."""
 
-from waystate.client.blocking import SyncClient, SyncEntities
-from waystate.client.client import Client
-from waystate.client.entities import Entities
-from waystate.client.errors import (
-    Conflict,
-    Forbidden,
-    Invalid,
-    NotFound,
-    TransitionNotFound,
-    Unavailable,
-    WaystateError,
-    WorkflowFailed,
-)
-from waystate.client.kinds import Model
-from waystate.client.values import Available, Change, Entity, Key, Written
-from waystate.client.writes import Writes
-from waystate.machine.hooks import Event
-from waystate.machine.machine import Machine
-from waystate.worker.functions import Worker
-from waystate.worker.task import Task, Transaction
-from waystate.workflow.errors import Violation
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from waystate.client.blocking import SyncClient, SyncEntities
+    from waystate.client.client import Client
+    from waystate.client.entities import Entities
+    from waystate.client.errors import (
+        Conflict,
+        Forbidden,
+        Invalid,
+        NotFound,
+        TransitionNotFound,
+        Unavailable,
+        WaystateError,
+        WorkflowFailed,
+    )
+    from waystate.client.kinds import Model
+    from waystate.client.values import Available, Change, Entity, Key, Written
+    from waystate.client.writes import Writes
+    from waystate.machine.hooks import Event
+    from waystate.machine.machine import Machine
+    from waystate.worker.functions import Worker
+    from waystate.worker.task import Task, Transaction
+    from waystate.workflow.errors import Violation
+else:
+    _HOMES = {
+        "client.blocking": ("SyncClient", "SyncEntities"),
+        "client.client": ("Client",),
+        "client.entities": ("Entities",),
+        "client.errors": (
+            "Conflict",
+            "Forbidden",
+            "Invalid",
+            "NotFound",
+            "TransitionNotFound",
+            "Unavailable",
+            "WaystateError",
+            "WorkflowFailed",
+        ),
+        "client.kinds": ("Model",),
+        "client.values": ("Available", "Change", "Entity", "Key", "Written"),
+        "client.writes": ("Writes",),
+        "machine.hooks": ("Event",),
+        "machine.machine": ("Machine",),
+        "worker.functions": ("Worker",),
+        "worker.task": ("Task", "Transaction"),
+        "workflow.errors": ("Violation",),
+    }
+
+    def __getattr__(name):
+        """Imports at first use, which halves the time of a command such as `waystate get`."""
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"waystate.{home}"), name)
+        raise AttributeError(f"module 'waystate' has no attribute {name!r}")
+
+    def __dir__():
+        return [*globals(), *__all__]
+
 
 __all__ = [
     "Available",

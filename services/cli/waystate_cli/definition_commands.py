@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 import msgspec
 import typer
 
-from waystate.insight.source import read_source
 from waystate.workflow import document
 from waystate.workflow.errors import Code, Refused, quote
 from waystate_cli import output, reports
@@ -68,7 +67,7 @@ def graph(
     from waystate.insight.graph import chosen, mermaid
     from waystate.workflow.importing import read_import
 
-    found = chosen(read_import(read_source(content_of(file), file).json).over(()), workflow)
+    found = chosen(read_import(_definition_in(file)).over(()), workflow)
     output.say((mermaid if form == "mermaid" else drawing.svg)(found).rstrip())
 
 
@@ -109,7 +108,7 @@ def simulate(
     }
     scenario = {"data": json_of(data), "fire": fire or [], "results": results, "entityId": entity}
     if file:
-        scenario["definition"] = read_source(content_of(file), file).json
+        scenario["definition"] = _definition_in(file)
     if model:
         found = Remote(url, token).call("POST", f"{model_path(model)}/simulate", scenario)
     elif file and not entity:
@@ -154,7 +153,7 @@ def import_(
     as_json: AsJson = False,
 ) -> None:
     """Import a workflow file."""
-    data = read_source(content_of(file), file).json
+    data = _definition_in(file)
     reply = Remote(url, token).command(
         {"type": "importWorkflows", "model": model_key(model), "data": data}
     )
@@ -270,3 +269,9 @@ def _simulate_offline(scenario: dict[str, Any]) -> Any:
     )
     definitions = Definitions(1, read_import(read.definition).over(()))
     return simulating.simulate(context, definitions, model_key("simulated"), read)
+
+
+def _definition_in(file: str) -> bytes:
+    from waystate.insight.source import read_source
+
+    return read_source(content_of(file), file).json

@@ -1,7 +1,6 @@
 """The command line. Each command imports what it needs, so that the others start quickly."""
 
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -26,6 +25,8 @@ app.add_typer(store_commands.app)
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(f"waystate {version('waystate')}")
         raise typer.Exit
 

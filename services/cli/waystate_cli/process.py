@@ -13,7 +13,6 @@ from contextlib import suppress
 from enum import StrEnum
 from typing import Any
 
-from waystate.log.database import Unavailable
 from waystate.telemetry import tracing
 from waystate.workflow import times
 from waystate.workflow.errors import CannotStart
@@ -43,6 +42,8 @@ class _JsonLines(logging.Formatter):
 
 def run_to_its_end(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """For a tool. A signal ends it at once, and what it had not committed is rolled back."""
+    from waystate.log.database import Unavailable
+
     _set_up_logging(logging.WARNING, LogFormat.TEXT)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     loop = asyncio.new_event_loop()  # asyncio.run would hold Ctrl-C back until the next await

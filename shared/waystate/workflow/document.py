@@ -8,7 +8,6 @@ from typing import Any, Self, TypeVar
 
 import msgspec
 from msgspec import Raw
-from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from waystate.workflow.errors import Code, Refused
 
@@ -33,6 +32,8 @@ class Number(Decimal):
 def _encode_other(value: object) -> Any:
     if isinstance(value, Number):
         return Raw(value.literal)
+    from pydantic_core import PydanticSerializationError, to_jsonable_python
+
     try:
         return to_jsonable_python(value)  # a pydantic model, a URL and the like
     except PydanticSerializationError:

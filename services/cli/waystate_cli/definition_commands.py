@@ -271,7 +271,7 @@ def _simulate_offline(scenario: dict[str, Any]) -> Any:
     return simulating.simulate(context, definitions, model_key("simulated"), read)
 
 
-def _definition_in(file: str) -> bytes:
+def _definition_in(file: str) -> msgspec.Raw:
     from waystate.insight.source import read_source
 
     return read_source(content_of(file), file).json

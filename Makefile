@@ -1,23 +1,31 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 
-.PHONY: demo test test-first test-second lint chaos bench bench-growth bench-sizes bench-rules bench-instances bench-recovery kafka postgres
+# Python then compiles only the modules that are used, and each once.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-shared-sites test-own-sites test-rest lint chaos bench bench-growth bench-sizes bench-rules bench-instances bench-recovery kafka postgres
 
 demo: .venv/installed
 	$(BIN)/waystate demo $(ARGS)
 
-# Two halves of about the same length, side by side.
-SECOND := $(foreach name,command_line generated_requests recovery,tests/e2e/test_$(name).py)
+# Three parts side by side: tests on the shared sites, tests with sites of their own, and the rest.
+OWN_SITES := $(foreach name,auth command_line docs recovery store_commands transactions,tests/e2e/test_$(name).py)
+GENERATED := tests/e2e/test_generated_requests.py
+PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 
 test: .venv/installed-dev
-	$(MAKE) -j2 test-first test-second
+	$(MAKE) -j3 test-shared-sites test-own-sites test-rest
 
-test-first: .venv/installed-dev
-	$(BIN)/pytest -q tests/e2e $(addprefix --ignore=,$(SECOND))
+test-shared-sites: .venv/installed-dev
+	$(PYTEST) tests/e2e $(addprefix --ignore=,$(OWN_SITES) $(GENERATED))
 
-test-second: lint
-	$(BIN)/pytest -q -p no:cacheprovider tests/unit tests/storage examples $(SECOND)
+test-own-sites: .venv/installed-dev
+	$(PYTEST) $(OWN_SITES)
+
+test-rest: lint
+	$(PYTEST) tests/unit tests/storage examples $(GENERATED) tests/chaos
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.postgres import new_database
 from tests.support.processes import spare_port
-from tests.support.site import CLUSTER, Site
+from tests.support.site import CLUSTER, SMALL_CLUSTER, Site
 
 # Short, so that tests of what happens after them are quick.
 _OPTIONS = ("--dispatch-wait", "3s", "--keep-alive", "1500ms")
@@ -28,7 +28,7 @@ async def started(request, kind, folder, **more):
                 new_database(request.getfixturevalue("postgres"))
             )
         if kind == "cluster":
-            setup.setdefault("roles", CLUSTER)
+            setup.setdefault("roles", SMALL_CLUSTER)
         async with Site(folder, **setup).running() as site:
             yield site
 
@@ -41,7 +41,8 @@ async def embedded(request, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 async def cluster(request, kafka, postgres, tmp_path_factory):
-    async with started(request, "cluster", tmp_path_factory.mktemp("cluster")) as site:
+    folder = tmp_path_factory.mktemp("cluster")
+    async with started(request, "cluster", folder, roles=CLUSTER) as site:
         yield site
 
 

@@ -54,14 +54,7 @@ def jwks_url():
 @pytest.fixture(scope="module", params=["embedded", "cluster"])
 async def site(request, tmp_path_factory, jwks_url):
     env = ENV | {"WAYSTATE_JWKS_URL": jwks_url, "WAYSTATE_JWKS_ISSUER": OUTSIDE.issuer}
-    roles = (
-        {"roles": ("gateway", "engine", "dispatcher", "projector")}
-        if request.param == "cluster"
-        else {}
-    )
-    async with started(
-        request, request.param, tmp_path_factory.mktemp("auth"), env=env, **roles
-    ) as site:
+    async with started(request, request.param, tmp_path_factory.mktemp("auth"), env=env) as site:
         yield site
     for process in site.processes:
         assert CLIENT_SECRET not in process.output and "eyJ" not in process.output

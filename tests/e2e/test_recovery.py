@@ -92,7 +92,7 @@ async def test_a_restart_keeps_timers_and_brings_workers_back(own_site, tag):
 
 
 async def test_a_cluster_outlives_the_loss_of_its_parts(request, tmp_path, tag):
-    roles = ("gateway", "engine", "engine", "dispatcher", "projector", "projector")
+    roles = ("gateway", "dispatcher", "engine projector", "engine projector")
     async with started(request, "cluster", tmp_path, roles=roles) as site:
         api = site.api
         model = await api.new_model(workflow(A=[manual("GO", "B", processor("p", tag))]))
@@ -110,11 +110,10 @@ async def test_a_cluster_outlives_the_loss_of_its_parts(request, tmp_path, tag):
             site.having("dispatcher")[0].kill()
             refused(await write, 503, "COMPUTE_MEMBER_DISCONNECTED")
 
-        for pair in zip(site.having("engine"), site.having("projector"), strict=True):
-            for process in pair:  # one of the two rounds takes the active relay and projector
-                process.kill()
+        for process in site.having("engine"):  # one round takes the active relay and projector
+            process.kill()
             await all_is_served()
-            await site.start(pair)
+            await site.start([process])
 
         with psycopg.connect(site.database, autocommit=True) as connection:
             connection.execute(

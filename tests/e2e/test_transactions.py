@@ -52,7 +52,7 @@ async def ledger(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ledger")
     setup = {"app": "tests.support.ledger_app", "env": {"DIE_IN": str(folder)}}
     if request.param == "cluster":
-        setup["roles"] = ("gateway", "engine", "engine", "dispatcher", "projector")
+        setup["roles"] = ("gateway dispatcher projector", "engine", "engine")
     async with (
         started(request, request.param, folder, expects_tracebacks=True, **setup) as site,
         Client(site.url, retry_for=90) as client,

@@ -14,6 +14,7 @@ from pathlib import Path
 from tests.support.processes import ROOT, Process, spare_port
 
 _CACHE = ROOT / ".cache" / "kafka"
+_QUICK_START = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-BytecodeVerificationRemote")
 _SETTINGS = """\
 process.roles=broker,controller
 node.id=1
@@ -73,7 +74,7 @@ def _on_java(folder, port):
 
 def java_broker(folder, port, advertised=None, adapt=lambda settings: settings):
     """Ready to be started."""
-    java = ["java", "-Xmx768m", "-XX:TieredStopAtLevel=1", "-cp", f"{_jars()}/*"]
+    java = ["java", "-Xmx768m", *_QUICK_START, "-cp", f"{_jars()}/*"]
     folder.mkdir(parents=True, exist_ok=True)
     settings = _SETTINGS.format(port=port, advertised=advertised or port, controller=spare_port())
     (folder / "kafka.properties").write_text(adapt(settings))
@@ -103,7 +104,7 @@ def _jars():
             "there is no Kafka: set WAYSTATE_TEST_KAFKA, start Docker, or install Java 17 and Maven"
         )
     _CACHE.mkdir(parents=True, exist_ok=True)
-    with (_CACHE / "lock").open("w") as lock:  # the suite's other half may be fetching them
+    with (_CACHE / "lock").open("w") as lock:  # another part of the suite may be fetching them
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not jars.exists():
             partial = _CACHE / "fetching"

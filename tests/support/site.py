@@ -9,7 +9,10 @@ from tests.support.api import Api
 from tests.support.processes import WAYSTATE, Process, spare_port
 from tests.support.topics import Kafka
 
+_ROLES = ("gateway", "engine", "dispatcher", "projector")
 CLUSTER = ("gateway", "engine", "engine", "dispatcher", "dispatcher", "projector")
+# For a test with a site of its own, where each process adds two seconds to every start.
+SMALL_CLUSTER = ("gateway dispatcher", "engine projector")
 
 
 class Site:
@@ -40,26 +43,26 @@ class Site:
         self.dispatchers = []
         self.processes = []
         self._expects_tracebacks = expects_tracebacks
-        self._roles = roles or [None]
-        for index, role in enumerate(self._roles):
-            command = [WAYSTATE, "serve", *filter(None, [role]), *options]
+        self._roles = [text.split() for text in roles] or [_ROLES]
+        for index, has in enumerate(self._roles):
+            command = [WAYSTATE, "serve", *(has if roles else ()), *options]
             command += self.store
             if kafka:
                 command += ["--kafka", kafka, "--topic-prefix", prefix]
-            is_the_api = role in (None, "gateway") and self.url not in self.urls
+            is_the_api = "gateway" in has and self.url not in self.urls
             command += ["--http-port", http_port := port if is_the_api else spare_port()]
             self.urls.append(f"http://127.0.0.1:{http_port}")
-            if role in (None, "dispatcher"):
+            if "dispatcher" in has:
                 grpc_port = spare_port()
                 self.dispatchers.append(f"127.0.0.1:{grpc_port}")
                 command += ["--grpc-port", grpc_port]
-            if app and role in (None, "engine"):
+            if app and "engine" in has:
                 command += ["--app", app]
-            log = folder / f"{index}-{role or 'all'}.log"
+            log = folder / f"{index}-{has[0] if roles else 'all'}.log"
             self.processes.append(Process(command, log, ready="ready: ", env=env))
 
     def having(self, role):
-        return [p for p, r in zip(self.processes, self._roles, strict=True) if r in (None, role)]
+        return [p for p, r in zip(self.processes, self._roles, strict=True) if role in r]
 
     def urls_of(self, role):
         return [self.urls[self.processes.index(process)] for process in self.having(role)]

@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/waystate demo $(ARGS)
 
 # Three parts side by side: tests on the shared sites, tests with sites of their own, and the rest.
-OWN_SITES := $(foreach name,auth command_line docs recovery store_commands transactions,tests/e2e/test_$(name).py)
+OWN_SITES := $(foreach name,auth command_line docs recovery store_commands transactions unfinished_work,tests/e2e/test_$(name).py)
 GENERATED := tests/e2e/test_generated_requests.py
 PYTEST := $(BIN)/pytest -q -p no:cacheprovider
 
@@ -25,7 +25,7 @@ test-own-sites: .venv/installed-dev
 	$(PYTEST) $(OWN_SITES)
 
 test-rest: lint
-	$(PYTEST) tests/unit tests/storage examples $(GENERATED) tests/chaos
+	$(PYTEST) tests/unit tests/surface tests/storage examples $(GENERATED) tests/chaos
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
@@ -70,5 +70,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[dev]'
+	$(INSTALL) uv
+	@# uv takes a tenth of pip's time, but does not read pip's settings.
+	$(BIN)/uv pip install --quiet --python .venv -c constraints.txt -e '.[dev]' || $(INSTALL) -e '.[dev]'
 	@touch $@ .venv/installed

@@ -9,7 +9,8 @@ import httpx
 
 class Api(httpx.AsyncClient):
     def __init__(self, url):
-        super().__init__(base_url=f"{url}/api", timeout=60, trust_env=False)
+        # It speaks plain HTTP, and loading the certificates would be most of some tests' time.
+        super().__init__(base_url=f"{url}/api", timeout=60, trust_env=False, verify=False)
 
     async def import_workflows(self, model, body):
         return await self.post(f"/model/{model}/1/workflow/import", json=body)

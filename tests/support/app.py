@@ -15,3 +15,8 @@ def stamp(task):
 @worker.criterion("is-large")
 async def is_large(task):
     return task.data["amount"] > 100
+
+
+@worker.processor("sign")
+async def sign(task):
+    task.answer_later()

@@ -14,7 +14,7 @@ from pathlib import Path
 from tests.support.processes import ROOT, Process, spare_port
 
 _CACHE = ROOT / ".cache" / "kafka"
-_QUICK_START = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-BytecodeVerificationRemote")
+_QUICK_START = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
 _SETTINGS = """\
 process.roles=broker,controller
 node.id=1

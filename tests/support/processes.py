@@ -2,11 +2,15 @@
 
 import asyncio
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tests.support.forking import Forked
 
 ROOT = Path(__file__).parents[2]
 WAYSTATE = str(Path(sys.executable).with_name("waystate"))
@@ -52,17 +56,21 @@ class Process:
         return self.log.read_bytes()[self._log_start :].decode(errors="replace")
 
     def start(self, **env):
+        env = clean_environment() | self._env | env
         with self.log.open("ab") as log:
             self._log_start = log.tell()
-            self._child = subprocess.Popen(
-                self.command,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=subprocess.STDOUT,
-                env=clean_environment() | self._env | env,
-                user=self._user,
-                cwd=self._cwd,
-            )
+            if self.command[0] == WAYSTATE and "WAYSTATE_CRASH_AT" not in env:  # read on import
+                self._child = Forked(self.command, self.log, self.log, env, self._cwd)
+            else:
+                self._child = subprocess.Popen(
+                    self.command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=subprocess.STDOUT,
+                    env=env,
+                    user=self._user,
+                    cwd=self._cwd,
+                )
         return self
 
     def wait_until_ready(self, timeout=90):
@@ -79,14 +87,14 @@ class Process:
         self._child.send_signal(number)
 
     def kill(self):
-        self._child.kill()
+        self.signal(signal.SIGKILL)
         self._child.wait()
 
     def wait(self, timeout=None):
         return self._child.wait(timeout)
 
     def stop(self):
-        self._child.terminate()
+        self.signal(signal.SIGTERM)
         try:
             return self._child.wait(30)
         except subprocess.TimeoutExpired:
@@ -96,12 +104,25 @@ class Process:
 
 async def waystate(*arguments, env=None, stdin=None):
     """Runs the command to its end."""
-    return await asyncio.to_thread(
-        subprocess.run,
-        [WAYSTATE, *map(str, arguments)],
-        input=stdin,
-        capture_output=True,
-        text=True,
-        timeout=170,
-        env=clean_environment() | (env or {}),
-    )
+    command, env = [WAYSTATE, *map(str, arguments)], clean_environment() | (env or {})
+    if stdin is None:
+        return await asyncio.to_thread(_run_forked, command, env)
+    options = {"input": stdin, "capture_output": True, "text": True, "timeout": 170, "env": env}
+    return await asyncio.to_thread(subprocess.run, command, **options)
+
+
+def _run_forked(command, env):
+    with TemporaryDirectory() as folder:
+        outputs = Path(folder, "stdout"), Path(folder, "stderr")
+        child = Forked(command, *outputs, env, Path.cwd())
+        try:
+            code = child.wait(170)
+        finally:
+            child.send_signal(signal.SIGKILL)
+        return subprocess.CompletedProcess(command, code, *(one.read_text() for one in outputs))
+
+
+async def succeeds(*arguments):
+    done = await waystate(*arguments)
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout
+    return done.stdout

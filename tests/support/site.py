@@ -11,7 +11,7 @@ from tests.support.topics import Kafka
 
 _ROLES = ("gateway", "engine", "dispatcher", "projector")
 CLUSTER = ("gateway", "engine", "engine", "dispatcher", "dispatcher", "projector")
-# For a test with a site of its own, where each process adds two seconds to every start.
+# For a test with a site of its own, where each process adds to every start.
 SMALL_CLUSTER = ("gateway dispatcher", "engine projector")
 
 

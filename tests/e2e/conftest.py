@@ -18,7 +18,7 @@ _OPTIONS += ("--retry-policy", "quick=FIXED:2:10ms")
 
 
 @asynccontextmanager
-async def started(request, kind, folder, **more):
+async def started(request, kind, folder, before=None, **more):
     with ExitStack() as stack:
         setup = {"options": _OPTIONS} | more
         if kind in ("cluster", "kafka-sqlite"):
@@ -29,7 +29,10 @@ async def started(request, kind, folder, **more):
             )
         if kind == "cluster":
             setup.setdefault("roles", SMALL_CLUSTER)
-        async with Site(folder, **setup).running() as site:
+        site = Site(folder, **setup)
+        if before:
+            await before(site)
+        async with site.running():
             yield site
 
 

@@ -23,7 +23,7 @@ from tests.support.definitions import (
     timer,
     workflow,
 )
-from tests.support.processes import waystate
+from tests.support.processes import succeeds, waystate
 from waystate.log.migrations import FORMAT_VERSION
 from waystate.log.packing import unpacked
 
@@ -50,12 +50,6 @@ def records_in(backup):
         frame, rest = msgspec.msgpack.decode(rest[4 : 4 + size]), rest[4 + size :]
         if isinstance(frame, list) and frame[0] == "waystate_log":
             yield from (row[-1] for row in frame[1])
-
-
-async def succeeds(*arguments):
-    done = await waystate(*arguments)
-    assert (done.returncode, done.stderr) == (0, ""), done.stdout
-    return done.stdout
 
 
 async def test_verify_finds_damage_and_rebuild_mends_it_while_reads_go_on(site, api):

@@ -1,16 +1,15 @@
 """A change as subscribers see it: a CloudEvent in structured JSON."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Raw, Struct
 
-from waystate.messages.envelope import identity
 from waystate.workflow import times
-from waystate.workflow.entity import ModelKey
-from waystate.workflow.records import Outcome
+from waystate.workflow.entity import ModelKey, Status
+from waystate.workflow.records import Move, Outcome
 
 _encode = msgspec.json.Encoder().encode
 
@@ -50,31 +49,63 @@ class EventFilter(Struct, frozen=True, kw_only=True, omit_defaults=True, rename=
         )
 
 
+class EventData(Struct, kw_only=True, omit_defaults=True, rename="camel"):
+    tenant: str
+    model: ModelKey
+    entity_id: str
+    version: int
+    transaction_id: str
+    command_id: str
+    source: str | None = msgspec.field(name="from")
+    to: str | None
+    transitions: tuple[Move, ...]
+    effects: tuple[str, ...]
+    key: str | None = None
+    tags: tuple[str, ...] | None = None
+    status: Status = Status.ACTIVE
+    entity: Raw
+
+
+class CloudEvent(Struct, kw_only=True):
+    """A change of one entity."""
+
+    specversion: Literal["1.0"]
+    id: str
+    source: str
+    type: Annotated[str, Meta(pattern=r"^waystate\.entity\.(created|updated|deleted)$")]
+    subject: str
+    time: str
+    datacontenttype: Literal["application/json"]
+    data: EventData
+
+
 def event_of(change: Outcome) -> bytes:
     """Made from the record alone, so an event that is published again is the same event."""
     entity = change.entity
-    return _encode(
-        {
-            "specversion": "1.0",
-            "id": f"{entity.id}:{entity.version}",
-            "source": f"/waystate/{quote(entity.tenant, safe='')}",
-            "type": f"waystate.entity.{change.kind}",
-            "subject": entity.id,
-            "time": times.to_text(entity.updated),
-            "datacontenttype": "application/json",
-            "data": {
-                "tenant": entity.tenant,
-                "model": entity.model,
-                "entityId": entity.id,
-                "version": entity.version,
-                "transactionId": entity.transaction_id,
-                "commandId": change.command_id,
-                "from": change.source,
-                "to": None if entity.deleted else entity.state,
-                "transitions": change.moves,
-                "effects": change.effects,
-                **identity(entity),
-                "entity": entity.data,
-            },
-        }
+    data = EventData(
+        tenant=entity.tenant,
+        model=entity.model,
+        entity_id=entity.id,
+        version=entity.version,
+        transaction_id=entity.transaction_id,
+        command_id=change.command_id,
+        source=change.source,
+        to=None if entity.deleted else entity.state,
+        transitions=change.moves,
+        effects=change.effects,
+        key=entity.key or None,
+        tags=entity.tags or None,
+        status=entity.status,
+        entity=entity.data,
     )
+    event = CloudEvent(
+        specversion="1.0",
+        id=f"{entity.id}:{entity.version}",
+        source=f"/waystate/{quote(entity.tenant, safe='')}",
+        type=f"waystate.entity.{change.kind}",
+        subject=entity.id,
+        time=times.to_text(entity.updated),
+        datacontenttype="application/json",
+        data=data,
+    )
+    return _encode(event)

@@ -1,4 +1,4 @@
-"""The OpenAPI document, and the page that shows it without leaving the server."""
+"""The OpenAPI and AsyncAPI documents, and a page that shows the routes, all from this server."""
 
 import inspect
 import re
@@ -13,11 +13,12 @@ import msgspec
 from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, Response
 
+from waystate.messages.asyncapi import describe_topics
 from waystate.workflow.schema import ChangeLevel
 from waystate.workflow.schema_export import CONVERTERS
 from waystate_gateway.backend import Backend
 from waystate_gateway.http.responses import Problem, json_response
-from waystate_gateway.http.routes import Route
+from waystate_gateway.http.routes import Handler, Route
 
 _ASSETS = ("swagger-ui.css", "swagger-ui-bundle.js")
 _PAGE = """<!doctype html>
@@ -49,13 +50,18 @@ def documentation(routes: Sequence[Route]) -> list[Route]:
     async def described(_backend: Backend, _request: Request) -> Response:
         return json_response(describe(routes))
 
+    async def topics(_backend: Backend, _request: Request) -> Response:
+        return json_response(describe_topics())
+
     async def asset(_backend: Backend, request: Request) -> Response:
         spec = find_spec("swagger_ui")  # we need its files, not its code
         assert spec is not None and spec.origin is not None
         name = request.scope["path"].rpartition("/")[2]
         return FileResponse(Path(spec.origin).with_name("static") / name)
 
-    handlers = {"/docs": page, "/openapi.json": described} | {f"/docs/{n}": asset for n in _ASSETS}
+    handlers: dict[str, Handler] = {"/docs": page}
+    handlers |= {"/openapi.json": described, "/asyncapi.json": topics}
+    handlers |= {f"/docs/{name}": asset for name in _ASSETS}
     return [
         Route(method="GET", path=path, handler=one, public=True) for path, one in handlers.items()
     ]

@@ -1,19 +1,19 @@
 """What an engine could not take: kept on a topic, and in the list of failed work."""
 
 import asyncio
-import base64
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
 
 import msgspec
 from aiokafka import ConsumerRecord
+from msgspec.structs import replace
 
 from waystate.bus.kafka.sender import Message, NotSent, Sender
 from waystate.log import failed_work
 from waystate.log.database import Statement, Unavailable
 from waystate.log.failed_work import FailedWork, Kind
+from waystate.messages.dead_letters import DeadLetter
 from waystate.messages.ids import DEFAULT_TENANT
 from waystate.messages.reading import tenant_of
 from waystate.workflow import times
@@ -57,19 +57,19 @@ class DeadLetters:
                 await asyncio.sleep(1)
 
 
-def _letter(record: ConsumerRecord, failure: Failure) -> dict[str, Any]:
+def _letter(record: ConsumerRecord, failure: Failure) -> DeadLetter:
     value = record.value or b""
-    letter = {
-        "code": failure.code,
-        "reason": failure.message,
-        "time": times.to_text(times.now()),
-        "topic": record.topic,
-        "partition": record.partition,
-        "offset": record.offset,
-        "key": record.key and record.key[:1024].decode(errors="replace"),
-        "truncated": len(value) > _ON_THE_TOPIC_BYTES,
-    }
+    letter = DeadLetter(
+        code=failure.code,
+        reason=failure.message,
+        time=times.to_text(times.now()),
+        topic=record.topic,
+        partition=record.partition,
+        offset=record.offset,
+        key=None if record.key is None else record.key[:1024].decode(errors="replace"),
+        truncated=len(value) > _ON_THE_TOPIC_BYTES,
+    )
     try:
-        return letter | {"value": value[:_ON_THE_TOPIC_BYTES].decode()}
+        return replace(letter, value=value[:_ON_THE_TOPIC_BYTES].decode())
     except UnicodeDecodeError:
-        return letter | {"valueBase64": base64.b64encode(value[:_ON_THE_TOPIC_BYTES]).decode()}
+        return replace(letter, value_base64=value[:_ON_THE_TOPIC_BYTES])

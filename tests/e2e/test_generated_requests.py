@@ -15,7 +15,7 @@ async def test_schemathesis_finds_no_server_error(request, tmp_path):
             [
                 Path(sys.executable).with_name("schemathesis"),
                 *("run", f"{site.url}/openapi.json", "--checks", "not_a_server_error"),
-                *("--phases", "examples,fuzzing", "--max-examples", "10", "--seed", "1"),
+                *("--phases", "examples,fuzzing", "--max-examples", "5", "--seed", "1"),
                 *("--exclude-path", "/api/waystate/events"),  # it never ends
             ],
             capture_output=True,

@@ -77,7 +77,14 @@ def _embedded_sides(stack: ExitStack, seconds: int) -> list[Side]:
         ),
         side("… with a gRPC worker", _EMBEDDED, plain, "EXTERNAL"),
         Side("… gets", "", _FLOOR, gets, [plain]),
-        side("… one client", "Peer, one client", plain, clients=1),
+        Side(
+            "Floor, one client",
+            _SQLITE,
+            "Peer, one client",
+            partial(workload.lifecycle, floor, "order", seconds, 1),
+            [floor],
+        ),
+        side("Embedded, one client", "Peer, one client", plain, clients=1),
     ]
 
 

@@ -21,9 +21,10 @@ class Batcher(Generic[_Item, _Outcome]):
         self._work = work
         self._waiting: deque[tuple[_Item, int, asyncio.Future[_Outcome]]] = deque()
         self._arrived = asyncio.Event()
+        self._loop = asyncio.get_running_loop()  # before Python 3.12, each asking is a system call
 
     def submit(self, item: _Item, size: int = 0) -> asyncio.Future[_Outcome]:
-        future: asyncio.Future[_Outcome] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[_Outcome] = self._loop.create_future()
         self._waiting.append((item, size, future))
         if len(self._waiting) == 1:
             self._arrived.set()

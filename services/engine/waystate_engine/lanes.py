@@ -13,6 +13,7 @@ class Lanes:
     def __init__(self) -> None:
         self.running: set[asyncio.Task[Any]] = set()
         self._last: dict[str, asyncio.Task[Any]] = {}
+        self._loop = asyncio.get_running_loop()
 
     def enter(
         self, keys: Sequence[str], work: Callable[[], Coroutine[Any, Any, _T]], *, after: str
@@ -23,7 +24,7 @@ class Lanes:
         """
         last = self._last
         ahead: set[asyncio.Task[Any]] = set()
-        task = asyncio.get_running_loop().create_task(self._in_turn(keys, ahead, work))
+        task = self._loop.create_task(self._in_turn(keys, ahead, work))
         if after in last:
             ahead.add(last[after])
         for key in keys:
@@ -39,7 +40,7 @@ class Lanes:
         ahead: set[asyncio.Task[Any]],
         work: Callable[[], Coroutine[Any, Any, _T]],
     ) -> _T:
-        task = asyncio.current_task()
+        task = asyncio.current_task(self._loop)
         assert task is not None
         try:
             if ahead:

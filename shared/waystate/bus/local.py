@@ -22,11 +22,12 @@ class LocalBus(Mailbox):
         self._deliveries = count()
         self._in_flight = InFlight()
         self._submit: Submit | None = None
+        self._loop = asyncio.get_running_loop()
 
     def send(self, command: commands.Command) -> asyncio.Future[Reply]:
         if self._submit is None or self._in_flight.is_full:
             raise Refused(Code.UNAVAILABLE, "the engine takes no more commands just now")
-        size, reply = commands.size(command), asyncio.get_running_loop().create_future()
+        size, reply = commands.size(command), self._loop.create_future()
 
         def finished(work: asyncio.Future[Reply]) -> None:
             self._in_flight.release(size)
@@ -51,7 +52,7 @@ class LocalBus(Mailbox):
         pass
 
     def post(self, address: str, mail: Mail) -> None:
-        asyncio.get_running_loop().call_soon(self.deliver, mail)
+        self._loop.call_soon(self.deliver, mail)
 
     def announce(self, roster: Roster) -> None:
         self.post(self.address, roster)

@@ -8,6 +8,7 @@ from waystate.workflow import document, operators, times
 from waystate.workflow.condition_parser import parse_condition
 from waystate.workflow.conditions import Facts, matches
 from waystate.workflow.shapes import Malformed
+from waystate_gateway.vnext.filters import Filters
 
 DATA = """{
   "n": 10, "nine": "9", "price": 1.50, "code": "007", "big": 100000000000000000000000000001,
@@ -118,6 +119,14 @@ def test_a_negative_operator_is_the_exact_inverse(value, operand, negative, path
     assert holds(simple(path, negative, operand), data) != holds(
         simple(path, positive, operand), data
     )
+
+
+@pytest.mark.parametrize(
+    "name", ['5" disk', "it's", "'\"", "C:\\temp", "two\nlines", "*", "", "[0]"]
+)
+def test_a_filter_finds_an_attribute_of_any_name(name):
+    condition = Filters("flow", []).condition({"attributes": {name: {"eq": 1}}})
+    assert holds(condition, document.dumps({name: 1}))
 
 
 def test_groups():

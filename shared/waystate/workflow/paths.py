@@ -40,12 +40,17 @@ def parse(text: str) -> Path:
 
 
 def text_of(path: Path) -> str:
-    def written(step: str | int | EllipsisType) -> str:
-        if isinstance(step, str):
-            return f".{step}" if re.fullmatch(r"[\w-]+", step) else f"[{quote(step)}]"
-        return "[*]" if step is EVERY_ELEMENT else f"[{step}]"
+    return "$" + "".join(map(_written, path))
 
-    return "$" + "".join(map(written, path))
+
+def _written(step: str | int | EllipsisType) -> str:
+    """Quotes have no escapes, so a name with both kinds can only follow a dot."""
+    if not isinstance(step, str):
+        return "[*]" if step is EVERY_ELEMENT else f"[{step}]"
+    has_both = '"' in step and "'" in step
+    if re.fullmatch(r"[^.\[\]]+" if has_both else r"[\w-]+", step):
+        return f".{step}"
+    return f"['{step}']" if '"' in step else f'["{step}"]'
 
 
 def resolve(path: Path, document: Any) -> list[Any]:

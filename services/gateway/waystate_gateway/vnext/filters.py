@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import Raw
 
 from waystate.components import shapes
-from waystate.workflow import document, times
+from waystate.workflow import document, paths, times
 from waystate.workflow.condition_parser import parse_search
 from waystate.workflow.conditions import Facts, matches
 from waystate.workflow.entity import Status
@@ -66,10 +66,7 @@ def read_node(text: str) -> Json:
 
 def path_of(field: str) -> str:
     """Of `attributes.a.b`."""
-    steps = field.split(".")[1:]
-    return "$" + "".join(
-        f".{s}" if s.isdecimal() else f"[{document.dumps(s).decode()}]" for s in steps
-    )
+    return paths.text_of(tuple(field.split(".")[1:]))
 
 
 class Filters:

@@ -24,6 +24,8 @@ from tests.support.definitions import (
     workflow,
 )
 from tests.support.processes import succeeds, waystate
+from tests.support.site import Site
+from waystate.log import format
 from waystate.log.migrations import FORMAT_VERSION
 from waystate.log.packing import unpacked
 
@@ -138,10 +140,8 @@ async def as_it_was(api, answers):
     assert [work["transition"] for work in ok(await api.get("/waystate/failed"))["items"]] == [
         "BREAK"
     ]
-    assert (
-        "\nwaystate_timers_armed 1.0"
-        in (await api.get(api.base_url.copy_with(path="/metrics"))).text
-    )
+    assert "WAKE" in [one["transition"] for one in ok(await api.get("/waystate/timers"))]
+    await api.create("ticket", {"n": 9})
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -153,7 +153,19 @@ async def test_a_store_of_each_format_opens_and_moves_to_postgres(request, tmp_p
             if site.database:
                 await succeeds("restore", file, *site.store)
             await as_it_was(site.api, answers)
-            await site.api.create("ticket", {"n": 9})
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+async def test_a_postgres_store_of_each_format_opens(database, tmp_path, version):
+    answers = stores.unpack_on_postgres(version, database)
+    with psycopg.connect(database) as connection:
+        kinds = {kind for (kind,) in connection.execute("SELECT topic FROM waystate_log")}
+    assert version < FORMAT_VERSION or kinds == set(format._DECODERS)
+    async with Site(tmp_path, database=database).running() as site:
+        await as_it_was(site.api, answers)
+        [waiting] = await site.api.search("ticket", simple("$.n", "EQUALS", 4))
+        task = await site.api.task_of(waiting["meta"]["id"])
+        assert ok(await site.api.post(f"/waystate/tasks/{task}", json={}))["state"] == "SIGNED"
 
 
 async def test_a_backup_under_load_is_of_one_instant(site, api, request, tmp_path):

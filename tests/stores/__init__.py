@@ -1,6 +1,6 @@
-"""A small store of each format, with what its server answered then.
+"""Small stores of each format, with what their servers answered then.
 
-`python -m tests.stores` adds one of the current format. One that is there is never made again.
+`python -m tests.stores` adds those of the current format. One that is there is never made again.
 """
 
 import json
@@ -8,8 +8,9 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import psycopg
+
 HERE = Path(__file__).parent
-FORMATS = sorted(int(path.stem.removeprefix("format-")) for path in HERE.glob("format-*.sql"))
 
 
 def unpack(version, folder):
@@ -18,3 +19,9 @@ def unpack(version, folder):
     with closing(sqlite3.connect(folder / "log.db")) as log:
         log.executescript((HERE / f"format-{version}.sql").read_text())
     return json.loads((HERE / f"format-{version}.json").read_text())
+
+
+def unpack_on_postgres(version, database):
+    with psycopg.connect(database) as connection:
+        connection.execute((HERE / f"format-{version}.postgres.sql").read_text())
+    return json.loads((HERE / f"format-{version}.postgres.json").read_text())

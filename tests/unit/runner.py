@@ -11,25 +11,29 @@ from waystate.workflow.definition import Definitions, Workflow
 from waystate.workflow.draft import Context
 from waystate.workflow.entity import ModelKey
 
+SEED = "01a29280-0000-7000-8000-000000000000"
+
 
 class Runner:
     """Runs commands against workflows, with each function's answer given by its name."""
 
     def __init__(self, *workflows, visits=10, **answers):
         self.define(*workflows)
-        self.context = Context("t", "u", "c", "tx", count(1).__next__, visits)
+        self.context = Context("t", "u", "c", "tx", count(1).__next__, visits, seed=SEED)
         self.answers, self.calls = answers, []
 
     def define(self, *workflows):
         self.definitions = Definitions(1, tuple(map(Workflow.model_validate, workflows)))
 
-    def create(self, **data):
-        model = ModelKey("m", 1)
-        return self._drive(run.create(self.context, self.definitions, model, "e", raw(data)))
+    def create(self, extras=run.NO_EXTRAS, **data):
+        return self.run(run.create, ModelKey("m", 1), "e", raw(data), None, extras)
 
-    def update(self, entity, transition=None, **data):
-        steps = run.update(self.context, self.definitions, entity, raw(data), transition, None)
-        return self._drive(steps)
+    def update(self, entity, transition=None, extras=run.NO_EXTRAS, if_match=None, **data):
+        return self.run(run.update, entity, raw(data), transition, if_match, extras)
+
+    def run(self, function, *arguments, **more):
+        """Returns the record. `result` has the rest."""
+        return self._drive(function(self.context, self.definitions, *arguments, **more))
 
     def available(self, entity):
         return [t.name for t in self._drive(run.available(self.context, self.definitions, entity))]
@@ -41,6 +45,7 @@ class Runner:
                 self.calls.append(call)
                 call = steps.send(self.answers.get(call.callee.name, Answer()))
         except StopIteration as finished:
+            self.result = finished.value
             return getattr(finished.value, "record", finished.value)
 
 
@@ -50,3 +55,7 @@ def raw(data):
 
 def trail(record):
     return " ".join(event.type.removeprefix("STATE_MACHINE_") for event in record.events)
+
+
+def data_of(record):
+    return json.loads(bytes(record.entity.data))

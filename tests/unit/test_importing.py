@@ -150,3 +150,21 @@ def test_an_export_keeps_all_that_has_meaning_and_imports_again():
     ]
     assert export(Workflow.model_validate(exported)) == exported
     assert read({"entityName": "m", "modelVersion": 1, "workflows": [exported]}).warnings == []
+
+
+def test_a_misspelt_key_is_warned_of_wherever_it_stands():
+    odd = {"odd": 1}
+    check = {"condition": simple("$.a", "NOT_NULL") | odd, "message": "m"} | odd
+    steps = workflow(A=[auto("GO", "B", schedule={"delayMs": 1} | odd, validators=[check])])
+    steps["states"]["A"] |= {"exit": odd, "insert": odd, "subflow": {"model": "m"} | odd} | odd
+    warnings = read(steps | {"modify": odd}).warnings
+    assert len(warnings) == 8 and all("odd" in warning for warning in warnings), warnings
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [({"schedule": {"delayMs": 1}}, "cannot be manual"), ({"errorState": "NONE"}, "errorState")],
+)
+def test_a_transition_that_could_never_work_is_refused(more, cause):
+    with pytest.raises(Refused, match=cause):
+        read(workflow(A=[manual("GO", "B", **more)]))

@@ -14,16 +14,12 @@ from tests.support.definitions import (
     validator,
     workflow,
 )
-from tests.unit.runner import Runner
+from tests.unit.runner import Runner, data_of
 from waystate.workflow import document
 from waystate.workflow.calls import Answer
 from waystate.workflow.errors import Code, Failure, Refused, Violation
 from waystate.workflow.exporting import export
 from waystate.workflow.importing import read_import
-
-
-def data_of(record):
-    return json.loads(bytes(record.entity.data))
 
 
 def objections(record):

@@ -1,0 +1,186 @@
+"""Runs that stop and go on: deferred writes, faults, detached processors, subflows, migrations."""
+
+import pytest
+from msgspec.structs import replace
+
+from tests.support.definitions import auto, manual, processor, simple, timer, validator, workflow
+from tests.unit.runner import Runner, data_of, raw, trail
+from waystate.workflow import retrying, run
+from waystate.workflow.calls import Answer
+from waystate.workflow.draft import Extras
+from waystate.workflow.entity import CONTINUE, Status
+from waystate.workflow.errors import Code
+
+DEFERRED, FAILS = Extras(deferred=True), Answer.failed("no")
+NAG = auto("NAG", "A", schedule={"delayMs": 9000})
+
+
+def timers(record):
+    return [one.transition for one in record.entity.timers]
+
+
+def place(record):
+    return record.entity.state, record.entity.status
+
+
+def test_a_deferred_write_is_validated_at_once_and_calls_later():
+    go = manual("GO", "B", processor("p"), validators=[validator("data.n > 0")])
+    runner = Runner(workflow(A=[go, NAG]) | {"excludedFields": ["x"]})
+    entity = runner.create().entity
+    assert runner.update(entity, "GO", DEFERRED, n=0).error.code is Code.VALIDATION_FAILED
+    assert runner.update(entity, "GO", DEFERRED, n=1, x=1).error.code is Code.VALIDATION_FAILED
+    busy = runner.update(entity, "GO", DEFERRED, n=1)
+    assert (place(busy), data_of(busy), runner.calls) == (("A", Status.BUSY), {"n": 1}, [])
+    assert (timers(busy), trail(busy)) == (["NAG", CONTINUE], "START DEFERRED")
+    assert runner.update(busy.entity, "GO").error.code is Code.ENTITY_BUSY
+    done = runner.run(run.resume, busy.entity)
+    assert (place(done), timers(done), len(runner.calls)) == (("B", Status.ACTIVE), [], 1)
+
+
+def test_deferred_data_is_not_shown_before_it_is_valid():
+    runner = Runner(workflow(A=[manual("GO", "B", processor("p") | {"beforeValidation": True})]))
+    busy = runner.update(runner.create(n=0).entity, "GO", DEFERRED, n=1)
+    assert (data_of(busy), runner.calls) == ({"n": 0}, [])
+    assert data_of(runner.run(run.resume, busy.entity)) == {"n": 1}
+    assert len(runner.calls) == 1
+
+
+def test_a_deferred_write_that_is_refused_later_faults_its_entity():
+    runner = Runner(workflow(A=[manual("GO", "B", processor("p"))]), p=FAILS)
+    busy = runner.update(runner.create().entity, "GO", DEFERRED).entity
+    faulted = run.fault(runner.context, busy, runner.run(run.resume, busy))
+    assert (place(faulted), faulted.entity.version) == (("A", Status.FAULTED), busy.version + 1)
+    assert faulted.entity.updated > busy.updated and "no" in faulted.entity.fault.message
+
+
+def test_a_fault_keeps_the_steps_before_it_and_is_retried_or_abandoned():
+    steps = workflow(
+        NEW=[auto("ONE", "A", effects=["one"])], A=[auto("TWO", "B", processor("p")), NAG]
+    )
+    runner = Runner(steps | {"faults": True}, p=FAILS)
+    faulted = runner.create()
+    assert (place(faulted), timers(faulted)) == (("A", Status.FAULTED), [])
+    assert faulted.effects == ("one",) and trail(faulted).endswith("FAULTED")
+    assert runner.update(faulted.entity).error.code is Code.ENTITY_FINISHED
+    assert runner.available(faulted.entity) == []
+    abandoned = runner.run(run.abandon, faulted.entity)
+    assert (place(abandoned), timers(abandoned)) == (("A", Status.ACTIVE), ["NAG"])
+    runner.answers = {}
+    assert place(runner.run(run.resume, faulted.entity)) == ("B", Status.ACTIVE)
+
+
+def test_a_dry_run_ends_before_the_processors():
+    runner = Runner(workflow(A=[manual("GO", "B", processor("p"))]))
+    entity = runner.create().entity
+    runner.context.dry_run = True
+    assert (runner.update(entity, "GO", DEFERRED).entity.state, runner.calls) == ("B", [])
+
+
+@pytest.mark.parametrize("step", ["insert", "modify", "transition"])
+def test_a_detached_processor_is_called_after_a_commit_and_the_step_goes_on(step):
+    three = [processor("a"), processor("b", mode="COMMIT_BEFORE_DISPATCH"), processor("c")]
+    steps = workflow(A=[manual("GO", "A", *three), auto("ON", "B", criterion=simple("$.c", "EQUALS", 1))])  # fmt: skip
+    steps |= {} if step == "transition" else {step: {"processors": three}}
+    runner = Runner(steps, a=Answer(shared=raw({"s": 1})), c=Answer(data=raw({"c": 1})))
+    busy = runner.create()
+    if step != "insert":
+        busy = runner.update(busy.entity, "GO" if step == "transition" else None)
+    assert (place(busy), timers(busy)) == (("A", Status.BUSY), [CONTINUE])
+    assert '"b"' in runner.update(busy.entity).error.message
+    assert place(runner.run(run.resume, busy.entity)) == ("B", Status.ACTIVE)
+    assert [call.callee.name for call in runner.calls] == ["a", "b", "c"]
+    assert runner.calls[1].task_id == busy.entity.task.id == busy.events[-1].data["taskId"]
+    assert runner.calls[2].shared == raw({"s": 1})
+
+
+def waiting(*before, **more):
+    go = manual("GO", "B", *before, processor("p", asyncResult=True, retryPolicy="once"), **more)
+    steps = workflow(A=[go, NAG], B=[manual("RING", "A")], SORRY=[]) | {"stateField": "at"}
+    runner = Runner(steps, p=Answer(later=True))
+    runner.context.policies = {"once": retrying.RetryPolicy(retrying.Growth.FIXED, 1, 5)}
+    busy = runner.update(runner.create().entity, "GO")
+    return runner, runner.run(run.resume, busy.entity)
+
+
+def answered(runner, record, answer):
+    return runner.run(run.resume, run.answered(runner.context, record.entity, answer).entity)
+
+
+def test_an_async_task_waits_for_its_answer_with_the_steps_timers_put_by():
+    runner, sent = waiting(timer("RING", 5))
+    assert data_of(sent) == {"at": "A"} and sent.entity.timers[0].due > 23 * 3600 * 10**6
+    assert timers(runner.run(run.abandon, sent.entity)) == ["NAG"]
+    done = answered(runner, sent, Answer(data=raw({"n": 1})))
+    assert (data_of(done), timers(done), len(runner.calls)) == ({"n": 1, "at": "B"}, ["RING"], 1)
+
+
+def test_an_async_task_is_retried_by_its_policy_and_then_diverted():
+    runner, sent = waiting(timer("RING", 5), errorState="SORRY")
+    pausing = runner.run(run.resume, sent.entity)  # as at its timeout
+    assert "timed out" in pausing.events[-1].details
+    assert pausing.entity.timers[0].due == pytest.approx(5e6, abs=100)
+    again = runner.run(run.resume, pausing.entity)
+    assert [call.task_id for call in runner.calls] == [sent.entity.task.id] * 2
+    diverted = answered(runner, again, FAILS)
+    assert (place(diverted), timers(diverted)) == (("SORRY", Status.ACTIVE), [])
+    assert answered(runner, sent, replace(FAILS, final=True)).entity.state == "SORRY"
+
+
+def test_a_task_whose_worker_was_lost_is_sent_again_whatever_its_policy():
+    runner, record = waiting(errorState="SORRY")
+    for _ in range(3):
+        record = answered(runner, record, Answer.failed("lost", Code.COMPUTE_MEMBER_DISCONNECTED))
+        record = runner.run(run.resume, record.entity)
+    assert (place(record), len(runner.calls)) == (("A", Status.BUSY), 4)
+
+
+def test_a_task_finds_its_place_in_a_changed_definition_or_says_that_it_cannot():
+    runner, sent = waiting(processor("first"))
+    runner.define(workflow(A=[manual("GO", "C", processor("p", asyncResult=True))]))
+    assert answered(runner, sent, Answer()).entity.state == "C"
+    runner.define(workflow(A=[manual("GO", "C", processor("other"))]))
+    assert "no longer has" in answered(runner, sent, Answer()).error.message
+    runner.define(workflow(A=[]))
+    assert answered(runner, sent, Answer()).error.code is Code.TRANSITION_NOT_FOUND
+
+
+def test_only_an_async_processor_may_answer_later():
+    runner = Runner(workflow(A=[auto("GO", "B", processor("p"))]), p=Answer(later=True))
+    assert "asyncResult" in runner.create().error.message
+
+
+def with_subflow(**states):
+    steps = workflow(**states)
+    subflow = {"model": "child", "input": {"n": "data.n"}, "output": {"got": "response.n"}}
+    steps["states"]["WAIT"]["subflow"] = subflow
+    return Runner(steps)
+
+
+@pytest.mark.parametrize("start", [{}, {"NEW": [auto("IN", "WAIT")]}])
+def test_a_parent_waits_for_its_subflow_and_takes_its_output(start):
+    runner = with_subflow(**start, WAIT=[auto("OUT", "DONE")])
+    parent = runner.create(n=1)
+    assert place(parent) == ("WAIT", Status.BUSY)
+    assert (runner.result.birth.model.name, bytes(runner.result.birth.data)) == (
+        "child",
+        b'{"n":1}',
+    )
+    done = runner.run(run.end_subflow, parent.entity, raw({"n": 2}))
+    assert (place(done), data_of(done)) == (("DONE", Status.ACTIVE), {"n": 1, "got": 2})
+
+
+def test_a_migration_starts_timers_and_a_subflow_and_calls_nobody():
+    steps = workflow(OLD=[], A=[NAG, auto("ON", "END")]) | {"stateField": "at"}
+    steps["states"]["A"]["processors"] = [processor("p"), timer("ON", 5)]
+    runner = Runner(steps)
+    entity = runner.create().entity
+    moved = runner.run(run.migrate, entity, "A", None, cascade=False)
+    assert (data_of(moved), timers(moved), runner.calls) == ({"at": "A"}, ["ON", "NAG"], [])
+    assert [(move.source, move.target) for move in moved.moves] == [("OLD", "A")]
+    assert runner.run(run.migrate, entity, "A", None, cascade=True).entity.state == "END"
+
+    runner = with_subflow(OLD=[], WAIT=[])
+    parent = runner.run(run.migrate, runner.create(n=1).entity, "WAIT", None, cascade=False).entity
+    assert (
+        runner.run(run.migrate, parent, "OLD", None, cascade=False).error.code is Code.ENTITY_BUSY
+    )

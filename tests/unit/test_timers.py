@@ -1,0 +1,100 @@
+"""Which timers a run leaves, and when one may fire."""
+
+import pytest
+
+from tests.support.definitions import auto, manual, simple, workflow
+from tests.unit.runner import Runner, raw, trail
+from waystate.workflow import retrying, scheduling
+from waystate.workflow.calls import Answer
+from waystate.workflow.draft import Extras
+from waystate.workflow.errors import Code
+
+SECOND = 1_000_000
+
+
+def ringing(criterion=None, **schedule):
+    ring = auto("RING", "RUNG", schedule=schedule, criterion=criterion)
+    runner = Runner(workflow(A=[ring, manual("STAY", "A"), manual("LEAVE", "B")]))
+    return at(runner, 100)
+
+
+def at(runner, seconds):
+    runner.context.clock = lambda: seconds * SECOND
+    return runner
+
+
+def due(record):
+    return [timer.due / SECOND for timer in record.entity.timers]
+
+
+def fired(runner, entity):
+    return runner.update(entity, "RING", Extras(timer=entity.timers[0], by_engine=True))
+
+
+@pytest.mark.parametrize(
+    ("since", "after_a_modify", "after_entering_again"),
+    [("write", 112, 112), ("entry", 110, 112), ("creation", 110, 110)],
+)
+def test_since_says_what_arms_it_again(since, after_a_modify, after_entering_again):
+    runner = ringing(delayMs=10_000, since=since)
+    entity = runner.create().entity
+    assert due(at(runner, 102).update(entity)) == [after_a_modify]
+    assert due(runner.update(entity, "STAY")) == [after_entering_again]
+    left = runner.update(entity, "LEAVE")
+    assert (due(left), "SCHEDULED_TRANSITION_CANCEL" in trail(left)) == ([], True)
+
+
+@pytest.mark.parametrize(
+    ("said", "expected"),
+    [
+        ({"fireAfterMs": 1500}, 101.5),
+        ({"fireAt": 200_000}, 200),
+        ({"fireAt": "1970-01-01T00:05:00Z"}, 300),
+        ({"fireAfterMs": 0}, 100),
+        ({"fireAfterMs": -1}, None),
+        ({"fireAfterMs": "soon"}, None),
+        ({}, None),
+    ],
+)
+def test_a_function_gives_a_time_or_a_duration(said, expected):
+    runner = ringing(function={"name": "when"})
+    runner.answers["when"] = Answer(data=raw(said))
+    record = runner.create()
+    assert due(record) == [expected] if expected else "gives no time" in record.error.message
+
+
+def test_an_expression_gives_a_time_or_a_duration():
+    assert due(ringing(expression="duration('5s')").create()) == [105]
+    assert due(ringing(expression="timestamp('1970-01-01T00:05:00Z')").create()) == [300]
+
+
+def test_a_deadline_that_has_passed_does_not_fire_twice():
+    deadline = auto("RING", "A", schedule={"delayMs": 0, "since": "creation"})
+    runner = at(Runner(workflow(A=[deadline, manual("OUT", "B")], B=[manual("IN", "A")])), 100)
+    created = runner.create()
+    assert due(created) == [100]
+    assert due(runner.update(runner.update(created.entity, "OUT").entity, "IN")) == []
+
+
+def test_only_its_timer_fires_it_and_only_in_time():
+    runner = ringing(delayMs=1000, timeoutMs=2000)
+    entity = runner.create().entity
+    assert runner.update(entity, "RING").error.code is Code.TRANSITION_NOT_FOUND
+    assert trail(fired(at(runner, 103), entity)).startswith("START SCHEDULED_TRANSITION_FIRE TRANS")
+    assert scheduling.was_declined(fired(at(runner, 104), entity))
+
+
+def test_a_false_criterion_declines_it_and_a_failure_does_not():
+    runner = ringing(simple("$.due", "EQUALS", True), delayMs=1)
+    entity = runner.create().entity
+    assert scheduling.was_declined(fired(runner, entity))
+    assert not scheduling.was_declined(runner.update(entity, "NOPE"))
+
+
+@pytest.mark.parametrize(
+    ("growth", "pauses"), [("FIXED", [2, 2, 2]), ("LINEAR", [2, 4, 6]), ("EXPONENTIAL", [2, 4, 8])]
+)
+def test_the_pauses_of_a_retry_policy(growth, pauses):
+    policy = retrying.RetryPolicy(retrying.Growth(growth), delay_s=2)
+    assert [policy.pause_s(failures) for failures in (1, 2, 3)] == pauses
+    assert policy.pause_s(10**6) <= 3600

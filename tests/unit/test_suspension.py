@@ -184,3 +184,34 @@ def test_a_migration_starts_timers_and_a_subflow_and_calls_nobody():
     assert (
         runner.run(run.migrate, parent, "OLD", None, cascade=False).error.code is Code.ENTITY_BUSY
     )
+
+
+def test_an_error_state_is_entered_as_any_other_even_through_a_commit():
+    steps = workflow(A=[manual("GO", "B", processor("p"), errorState="SORRY")], SORRY=[])
+    steps["states"]["SORRY"]["processors"] = [processor("mail", mode="COMMIT_BEFORE_DISPATCH")]
+    runner = Runner(steps, p=FAILS)
+    busy = runner.update(runner.create().entity, "GO")
+    assert runner.run(run.resume, busy.entity).entity.state == "SORRY"
+    assert [call.callee.name for call in runner.calls] == ["p", "mail"]
+
+
+def test_a_step_that_goes_on_does_not_set_or_admit_again():
+    detached = processor("p", mode="COMMIT_BEFORE_DISPATCH", attachOld=True)
+    insert = {"set": {"n": "data.n + 1"}, "roles": ["clerk"], "processors": [detached]}
+    runner = Runner(workflow(A=[]) | {"insert": insert})
+    runner.context.roles = ("clerk",)
+    busy, runner.context.roles = runner.create(n=0), ()
+    assert data_of(runner.run(run.resume, busy.entity)) == {"n": 1}
+    assert runner.calls[0].old_data == raw(None)
+
+
+def test_a_faulted_entity_has_no_timers():
+    steps = workflow(A=[manual("GO", "A", processor("p")), NAG]) | {"faults": True}
+    runner = Runner(steps, p=FAILS)
+    assert timers(runner.update(runner.create().entity, "GO")) == []
+
+
+def test_a_migration_can_change_the_workflow():
+    runner = Runner(workflow("one", A=[]), workflow("two", A=[]))
+    moved = runner.run(run.migrate, runner.create().entity, "A", "two", cascade=False)
+    assert (moved.entity.workflow, trail(moved)) == ("two", "START STATE_MIGRATED FINISH")

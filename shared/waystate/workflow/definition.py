@@ -219,9 +219,13 @@ class Subflow(Shape):
     output: Assignments = Field(default_factory=list)
 
 
+def _status(letter: str) -> Status:
+    return Status(letter)  # from Python 3.12, pydantic takes no enum as a validator
+
+
 class State(Rules):
     mutable: bool = True
-    status: Annotated[Literal["A", "B", "C", "P"], AfterValidator(Status)] = "A"
+    status: Annotated[Literal["A", "B", "C", "P"], AfterValidator(_status)] = "A"
     subflow: Subflow | None = None
     exit: Rules | None = None
     insert: Request | None = None  # for an entity that starts here

@@ -6,8 +6,9 @@ import os
 import socket
 import ssl
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import uvicorn
 from grpc_reflection.v1alpha import reflection
 from starlette.types import ASGIApp
 
+from waystate.background import Tasks
 from waystate.worker.envelope import CHANNEL_OPTIONS, POOL, SERVICE
 from waystate.workflow.errors import CannotStart
 from waystate_cli.http_protocol import HttpProtocol
@@ -64,6 +66,31 @@ class _Uvicorn(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # they are for the whole process to handle
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        [listening] = sockets or []
+        self._queue, self._joining = listening.dup(), Tasks()
+        self._queue.setblocking(False)
+        asyncio.get_running_loop().add_reader(self._queue, self._accept_all)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        asyncio.get_running_loop().remove_reader(self._queue)
+        self._queue.close()
+        await self._joining.stop(grace_s=0.1)
+        await super().shutdown(sockets)
+
+    def _accept_all(self) -> None:
+        """uvloop takes one connection a turn, so a new client waited 15 s behind 640 busy ones."""
+        with suppress(OSError):  # none is left; uvloop deals with any other error
+            while True:
+                self._joining.spawn(self._join(self._queue.accept()[0]))
+
+    async def _join(self, connection: socket.socket) -> None:
+        protocol = partial(HttpProtocol, self.config, self.server_state, {})
+        loop = asyncio.get_running_loop()
+        with suppress(OSError):  # the client has gone, or failed its handshake
+            await loop.connect_accepted_socket(protocol, connection, ssl=self.config.ssl)
 
 
 @asynccontextmanager

@@ -114,3 +114,9 @@ async def test_settings_come_from_our_variables_and_from_cyodas(request, tmp_pat
             _, task = await stream.receive()
             await stream.answer(task)
             assert ok(await api.try_create(model, **key))[0]["entityIds"] == [task["entityId"]]
+
+
+def test_a_missing_option_is_named_with_its_variable(tmp_path):
+    done = waystate("import", "door.json", cwd=tmp_path)
+    assert done.returncode == 2
+    assert "'--model' (env var: 'WAYSTATE_MODEL')" in done.stderr

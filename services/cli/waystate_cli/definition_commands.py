@@ -29,7 +29,7 @@ _Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 for any fin
 
 @app.command(rich_help_panel=_OFFLINE)
 def check(
-    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="JSON or YAML.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE", help="JSON or YAML.")],
     sample: Annotated[
         str | None,
         typer.Option(help="An entity's data, whose fields the paths must be.", metavar="FILE"),
@@ -59,7 +59,9 @@ def check(
 @app.command(rich_help_panel=_OFFLINE)
 def graph(
     file: WorkflowFile,
-    form: Annotated[Literal["mermaid", "svg"], typer.Option("--format")] = "mermaid",
+    form: Annotated[
+        Literal["mermaid", "svg"], typer.Option("--format", help="Of the diagram.")
+    ] = "mermaid",
     workflow: Annotated[str | None, typer.Option(help="By name. The default is the first.")] = None,
 ) -> None:
     """Print a workflow's diagram."""
@@ -81,7 +83,9 @@ def schema() -> None:
 
 @app.command(rich_help_panel=_PANEL)
 def simulate(
-    data: Annotated[str, typer.Argument(help="A JSON object, or a file with one.")] = "{}",
+    data: Annotated[
+        str, typer.Argument(metavar="DATA", help="A JSON object, or a file with one.")
+    ] = "{}",
     file: Annotated[
         str | None, typer.Option(help="A workflow file. Without --model, offline.")
     ] = None,
@@ -198,7 +202,9 @@ def revisions(
 @app.command(rich_help_panel=_PANEL)
 def rollback(
     model: Model,
-    revision: Annotated[int, typer.Argument(min=1)],
+    revision: Annotated[
+        int, typer.Argument(metavar="REVISION", help="From waystate revisions.", min=1)
+    ],
     url: Url = DEFAULT_URL,
     token: Token = None,
     as_json: AsJson = False,
@@ -211,7 +217,9 @@ def rollback(
 
 @app.command(rich_help_panel=_PANEL)
 def migrate(
-    states: Annotated[list[str], typer.Argument(metavar="FROM=TO...")],
+    states: Annotated[
+        list[str], typer.Argument(metavar="FROM=TO", help="A state, and where its entities go.")
+    ],
     model: ModelOption,
     workflow: Annotated[str | None, typer.Option(help="Also move them to this workflow.")] = None,
     cascade: Annotated[

@@ -24,7 +24,9 @@ _CommandId = Annotated[str | None, typer.Option("--id", help="Under one id, it t
 @app.command(rich_help_panel=_PANEL)
 def create(
     model: Model,
-    data: Annotated[str, typer.Argument(help="A JSON object, a file with one, or -.")],
+    data: Annotated[
+        str, typer.Argument(metavar="DATA", help="A JSON object, a file with one, or -.")
+    ],
     key: Annotated[str | None, typer.Option(help="Its business key.")] = None,
     command_id: _CommandId = None,
     url: Url = DEFAULT_URL,
@@ -39,9 +41,9 @@ def create(
 @app.command(rich_help_panel=_PANEL)
 def transition(
     entity: EntityId,
-    name: str,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The transition's.")],
     data: Annotated[
-        str, typer.Argument(help="Fields to lay over its data: JSON, a file, or -.")
+        str, typer.Argument(metavar="DATA", help="Fields to lay over its data: JSON, a file, or -.")
     ] = "",
     if_match: Annotated[str | None, typer.Option(help="Only if it still has this ETag.")] = None,
     command_id: _CommandId = None,
@@ -81,9 +83,11 @@ def search(
     model: Model,
     where: Annotated[
         list[str] | None,
-        typer.Argument(help="Such as 'amount>100'. Also =, !=, <, and ~ for contains."),
+        typer.Argument(
+            metavar="WHERE", help="Such as 'amount>100'. Also =, !=, <, and ~ for contains."
+        ),
     ] = None,
-    state: Annotated[str | None, typer.Option()] = None,
+    state: Annotated[str | None, typer.Option(help="Only those in this state.")] = None,
     key: Annotated[str | None, typer.Option(help="A business key.")] = None,
     limit: _Limit = 50,
     url: Url = DEFAULT_URL,
@@ -145,7 +149,9 @@ def explain(
 
 @app.command(rich_help_panel=_PANEL)
 def tail(
-    model: Annotated[str | None, typer.Argument(help="By name. The default is all.")] = None,
+    model: Annotated[
+        str | None, typer.Argument(metavar="MODEL", help="By name. The default is all.")
+    ] = None,
     state: Annotated[str | None, typer.Option(help="Only changes that end in it.")] = None,
     after: Annotated[str | None, typer.Option(help="A position. 0 is the start.")] = None,
     count: Annotated[int | None, typer.Option(help="Exit after so many.", min=1)] = None,
@@ -175,7 +181,8 @@ def tail(
 def load(
     model: Model,
     file: Annotated[
-        str, typer.Argument(help="JSON Lines: an object on each. - is standard input.")
+        str,
+        typer.Argument(metavar="FILE", help="JSON Lines: an object on each. - is standard input."),
     ],
     from_line: Annotated[int, typer.Option(help="Skip the lines before this one.", min=1)] = 1,
     url: Url = DEFAULT_URL,

@@ -11,7 +11,8 @@ from waystate_cli.settings import DEFAULT_HTTP_PORT, seconds
 
 def option(name: str, text: str, *aliases: str, **details: Any) -> Any:
     variable = "WAYSTATE_" + name.upper().replace("-", "_")
-    return typer.Option(f"--{name}", help=text, envvar=[variable, *aliases], **details)
+    variables = [variable, *aliases] if aliases else variable  # an error would print a list's repr
+    return typer.Option(f"--{name}", help=text, envvar=variables, **details)
 
 
 def duration(name: str, text: str, *aliases: str) -> Any:

@@ -40,9 +40,9 @@ def serve(
     roles: Annotated[
         list[Role] | None,
         typer.Argument(
-            metavar="[ROLE]...",
+            metavar="ROLE",
             envvar="WAYSTATE_ROLES",
-            help="gateway, engine, dispatcher, projector. All of them by default.",
+            help="All of them by default.",
         ),
     ] = None,
     *,
@@ -244,7 +244,9 @@ def serve(
 
 @app.command(rich_help_panel=_PANEL)
 def worker(
-    module: Annotated[str, typer.Argument(help="A module's name, or a .py file.")],
+    module: Annotated[
+        str, typer.Argument(metavar="MODULE", help="A module's name, or a .py file.")
+    ],
     dispatcher: Annotated[
         str, option("dispatcher", "The dispatcher's gRPC port.", metavar="HOST:PORT")
     ] = f"{Settings.host}:{DEFAULT_GRPC_PORT}",

@@ -9,7 +9,7 @@ import typer
 
 from waystate.messages.ids import DEFAULT_TENANT, uuid_from
 from waystate.workflow.errors import CannotStart
-from waystate_cli.options import Data, DatabaseUrl, option
+from waystate_cli.options import Data, DatabaseUrl, EntityId, option
 from waystate_cli.process import run_to_its_end
 from waystate_cli.progress import progress_bar
 from waystate_cli.settings import Settings
@@ -61,7 +61,7 @@ def rebuild(data: Data = Settings.data, database: DatabaseUrl = None) -> None:
 
 @app.command(rich_help_panel=_PANEL)
 def backup(
-    file: Annotated[Path, typer.Argument(help="It must not exist yet.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="It must not exist yet.")],
     data: Data = Settings.data,
     database: DatabaseUrl = None,
 ) -> None:
@@ -89,7 +89,8 @@ def backup(
 @app.command(rich_help_panel=_PANEL)
 def restore(
     file: Annotated[
-        Path, typer.Argument(help="From waystate backup.", exists=True, dir_okay=False)
+        Path,
+        typer.Argument(metavar="FILE", help="From waystate backup.", exists=True, dir_okay=False),
     ],
     data: Data = Settings.data,
     database: DatabaseUrl = None,
@@ -117,7 +118,7 @@ def restore(
 
 @app.command(rich_help_panel=_PANEL)
 def erase(
-    entity: Annotated[str, typer.Argument(help="The entity's id.")],
+    entity: EntityId,
     yes: Annotated[bool, typer.Option("--yes", help="It cannot be undone.")] = False,
     tenant: Annotated[str, option("tenant", "Whose entity it is.")] = DEFAULT_TENANT,
     data: Data = Settings.data,

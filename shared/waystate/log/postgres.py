@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import count
 from typing import Any
 
@@ -37,6 +37,9 @@ from waystate.workflow.errors import CannotStart, Code, Refused
 
 _CONNECTIONS = 8
 _CONNECT_TIMEOUT_S = 5
+# A pool doubles its pause between attempts until this ends, by default for five minutes. After it,
+# the next request starts afresh, so the end of a long outage is noticed as soon as a short one's.
+_RECONNECT_FOR_S = 2
 # The server drops a process that freezes while it holds the log's lock or a role.
 _FROZEN_AFTER_S = 10
 _ENDS_A_TRANSACTION = re.compile(
@@ -177,23 +180,17 @@ class PostgresDatabase:
 
     def __init__(self, options: dict[str, Any], schema: str) -> None:
         self._options: dict[str, Any] = options | {"autocommit": True}
-        self._pool = ConnectionPool(
+        pool = partial(
+            ConnectionPool,
             kwargs=self._options,
-            min_size=1,
             max_size=_CONNECTIONS,
             timeout=_CONNECT_TIMEOUT_S,
+            reconnect_timeout=_RECONNECT_FOR_S,
             configure=_configure,
             open=True,
         )
-        self._applications = ConnectionPool(
-            kwargs=self._options,
-            min_size=0,
-            max_size=_CONNECTIONS,
-            timeout=_CONNECT_TIMEOUT_S,
-            configure=_configure,
-            check=ConnectionPool.check_connection,
-            open=True,
-        )
+        self._pool = pool(min_size=1)
+        self._applications = pool(min_size=0, check=ConnectionPool.check_connection)
         self._application_turns = asyncio.Semaphore(_CONNECTIONS)
         self._datastore = PostgresDatastore(
             *[""] * 5,
@@ -203,6 +200,7 @@ class PostgresDatabase:
         )
         # The library takes no URL, and so would lose sslmode and the like.
         self._datastore.pool.kwargs = options | {"row_factory": dict_row}
+        self._datastore.pool.reconnect_timeout = _RECONNECT_FOR_S
         self._threads = ThreadPoolExecutor(_CONNECTIONS, "postgres")
         self._scans = asyncio.Semaphore(_CONNECTIONS // 2)
         self._bells: dict[str, Bell] = {}

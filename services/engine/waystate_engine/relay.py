@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from waystate.crash_points import CrashPoint
-from waystate.log.database import Session
+from waystate.log import positions
 from waystate.log.event_log import EventLog
 from waystate.log.following import follow, keep_leading
 from waystate.messages.events import event_of
@@ -27,7 +27,7 @@ class Relay:
 
     async def _relay(self) -> None:
         database = self._log.database
-        saved = published = await database.read(self._position)
+        saved = published = await database.read(partial(positions.of, self._name))
         saved_at = 0.0
         try:
             async for page in follow(self._log, saved):
@@ -37,19 +37,8 @@ class Relay:
                     CrashPoint.AFTER_RELAY.reached()
                 published = page.end
                 if published > saved and time.monotonic() - saved_at > _SAVE_EVERY_S:
-                    await database.write(partial(self._save, published))
+                    await database.write(partial(positions.save, self._name, published))
                     saved, saved_at = published, time.monotonic()
         finally:
             if published > saved:
-                await database.write(partial(self._save, published))
-
-    def _position(self, session: Session) -> int:
-        sql = "SELECT max(position) FROM waystate_positions WHERE follower = ?"
-        return int(session.execute(sql, (self._name,))[0][0] or 0)
-
-    def _save(self, position: int, session: Session) -> None:
-        session.execute(
-            "INSERT INTO waystate_positions VALUES (?, ?)"
-            " ON CONFLICT (follower) DO UPDATE SET position = excluded.position",
-            (self._name, position),
-        )
+                await database.write(partial(positions.save, self._name, published))

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from waystate.auth import Authenticator, Caller
 from waystate.bus import Bus
+from waystate.log import positions
 from waystate.log.catalog import Catalog
 from waystate.log.event_log import EventLog
 from waystate.messages.commands import AnswerTask, Command, DeleteAll, OnModel, routing_key
@@ -110,11 +111,10 @@ class Backend:
 
     async def lags(self) -> dict[str, int]:
         """How many records each of the log's followers has yet to read."""
-        sql = "SELECT min(position) FROM waystate_positions"
-        [(relay,)] = await self.log.database.read(lambda session: session.execute(sql))
-        positions = {"projector": await self.queries.position(), "relay": relay}
+        relay = await self.log.database.read(positions.lowest)
+        reached = {"projector": await self.queries.position(), "relay": relay}
         head = await self.log.head()
-        return {name: max(0, head - at) for name, at in positions.items() if at is not None}
+        return {name: max(0, head - at) for name, at in reached.items() if at is not None}
 
     async def time_out_commands(self) -> None:
         """One sweep for all, which is cheaper than a timer for each."""

@@ -91,6 +91,7 @@ async def test_from_a_diagram_to_an_entity_and_through_a_transition(page, embedd
     await expect(page.locator(".state.current")).to_have_attribute("data-state", "DONE")
     await expect(page.locator(".label.taken")).to_have_text(["CHECK", "APPROVE?"])
     await expect(page.locator(".timeline .updated")).to_contain_text("250.10 → 99.90")
+    await expect(page.get_by_text("Send data with it")).to_be_hidden()
 
     await page.locator(".timeline .created").get_by_text("View as of then").click()
     await expect(page.locator(".state.current")).to_have_attribute("data-state", "REVIEW")

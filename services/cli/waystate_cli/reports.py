@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from waystate_cli.output import difference, moment, path_of, print_json, say, table
+from waystate_cli.output import counted, difference, moment, path_of, print_json, say, table
 
 _MOST_SHOWN = 20
 
@@ -18,12 +18,13 @@ def plan(found: dict[str, Any]) -> None:
     table(("ENTITIES", "WORKFLOW", "STATE", "WHY"), rows)
     counts = replay["counts"]
     say(
-        f"\nReplayed {replay['commands']:,} commands of {replay['entities']:,} entities. "
+        f"\nReplayed {counted(replay['commands'], 'command')} "
+        f"of {counted(replay['entities'], 'entity')}. "
         f"Another way: {counts['path']:,}. Other data: {counts['data']:,}. "
         f"Unknown: {counts['unknown']:,}."
     )
     if replay["unrecorded"]:
-        say(f"{replay['unrecorded']:,} changes have no recorded inputs, and were passed over.")
+        say(f"Passed over {counted(replay['unrecorded'], 'change')} with no recorded inputs.")
     steps, partings = replay["steps"][:_MOST_SHOWN], replay["partings"][:_MOST_SHOWN]
     table(
         ("ENTITIES", "IN STATE", "COMMAND", "WAS", "WOULD BE"),

@@ -10,6 +10,7 @@ import typer
 from waystate.messages.ids import DEFAULT_TENANT, uuid_from
 from waystate.workflow.errors import CannotStart
 from waystate_cli.options import Data, DatabaseUrl, EntityId, option
+from waystate_cli.output import counted
 from waystate_cli.process import run_to_its_end
 from waystate_cli.progress import progress_bar
 from waystate_cli.settings import Settings
@@ -37,8 +38,8 @@ def verify(data: Data = Settings.data, database: DatabaseUrl = None) -> None:
             print(difference)
         if verdict.count:
             raise CannotStart(f"differences: {verdict.count:,}; waystate rebuild mends the views")
-        unread = f" They had not yet read its last {behind:,} records." if behind else ""
-        print(f"The views match the log: {verdict.entities:,} entities.{unread}")
+        unread = f" They had not yet read its last {counted(behind, 'record')}." if behind else ""
+        print(f"The views match the log: {counted(verdict.entities, 'entity')}.{unread}")
 
     run_to_its_end(main)
 
@@ -140,6 +141,8 @@ def erase(
             await views.write(lambda session: snapshots.forget_hits(session, entity_id))
             for one in (log.database, views):
                 await one.discard_old_pages()
-        print(f"Erased entity {entity_id} from its {records:,} records and from the views.")
+        print(
+            f"Erased entity {entity_id} from its {counted(records, 'record')} and from the views."
+        )
 
     run_to_its_end(main)

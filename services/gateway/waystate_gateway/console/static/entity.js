@@ -58,6 +58,7 @@ export async function entity(query) {
     drawSteps(timeline);
     latest = { explanation, etag: found?.meta.transactionId };
     drawNext({ ...latest, hasData: Boolean(fields.value.trim()) });
+    optional.hidden = !next.querySelector("button");
     showPath(figure, past.flatMap((one) => one.transitions ?? []), found?.meta.state);
   }
 

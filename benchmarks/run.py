@@ -56,12 +56,14 @@ def _embedded_sides(stack: ExitStack, seconds: int) -> list[Side]:
     print(
         f"Embedded, it was ready in {plain.ready_s:.1f} s and idled in {plain.megabytes():.0f} MB."
     )
-    stack.enter_context(servers.worker(plain, _APPROVER))
-    with servers.client(plain) as client:
+    # Sides that are compared have a server each, so that their stores grow alike.
+    remote, quiet = (stack.enter_context(servers.embedded()) for _ in range(2))
+    stack.enter_context(servers.worker(remote, _APPROVER))
+    with servers.client(quiet) as client:
         model = workload.define(client, workload.workflow())
-        workload.lifecycle(plain, model, 2)
+        workload.lifecycle(quiet, model, 2)
         gets = partial(
-            workload.drive, plain, "gets.lua", workload.newest(client, model, 1000), seconds
+            workload.drive, quiet, "gets.lua", workload.newest(client, model, 1000), seconds
         )
     return [
         Side(
@@ -75,8 +77,8 @@ def _embedded_sides(stack: ExitStack, seconds: int) -> list[Side]:
             stack.enter_context(servers.embedded("--app", _APPROVER)),
             "internalized",
         ),
-        side("… with a gRPC worker", _EMBEDDED, plain, "EXTERNAL"),
-        Side("… gets", "", _FLOOR, gets, [plain]),
+        side("… with a gRPC worker", _EMBEDDED, remote, "EXTERNAL"),
+        Side("… gets", "", _FLOOR, gets, [quiet]),
         Side(
             "Floor, one client",
             _SQLITE,
@@ -84,7 +86,7 @@ def _embedded_sides(stack: ExitStack, seconds: int) -> list[Side]:
             partial(workload.lifecycle, floor, "order", seconds, 1),
             [floor],
         ),
-        side("Embedded, one client", "Peer, one client", plain, clients=1),
+        side("Embedded, one client", "Peer, one client", quiet, clients=1),
     ]
 
 

@@ -1,4 +1,4 @@
-"""What one tenant may have under way in this process. Past that it is refused at once."""
+"""What one tenant may have under way in this process. Past that it is refused."""
 
 from collections.abc import Hashable
 
@@ -8,6 +8,8 @@ from waystate.workflow.errors import Code, Refused
 _MAX_PER_ENTITY = 500
 _MAX_BODY_MIB = 128
 _SMALL_BODY = 16 * 1024  # the count of requests bounds these well enough
+_REFUSALS_PER_S = 500
+_LONGEST_PAUSE_S = 5
 
 
 class Quota:
@@ -27,8 +29,22 @@ class Quota:
             self._taken[owner] = left
 
 
+class Pacer:
+    """Slows the refusals of clients that ignore Retry-After, or refusing would take the core."""
+
+    def __init__(self) -> None:
+        self._next_at: dict[str, float] = {}
+
+    def pause_s(self, tenant: str, now: float) -> float:
+        # A second's worth go at once.
+        due = max(self._next_at.get(tenant, now - 1), now - 1) + 1 / _REFUSALS_PER_S
+        self._next_at[tenant] = due = min(due, now + _LONGEST_PAUSE_S)
+        return max(0, due - now)
+
+
 class Limits:
     def __init__(self, requests: int, subscribers: int) -> None:
+        self.refusals = Pacer()
         self.requests = Quota("requests", requests, "the tenant has {} requests under way")
         self.subscribers = Quota(
             "subscribers", subscribers, "the tenant has {} event streams and long polls open"

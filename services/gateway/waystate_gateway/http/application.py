@@ -1,5 +1,6 @@
 """Finds a request's route and its caller, and answers a failure with a problem."""
 
+import asyncio
 import re
 import time
 from collections.abc import Sequence
@@ -71,7 +72,11 @@ class Application:
             tenant = scope["caller"].tenant
         elif route.method == "GET":
             return await route.handler(backend, request)  # a probe, which nothing may keep out
-        scope["admission"] = Admission(backend.limits, tenant)
+        try:
+            scope["admission"] = Admission(backend.limits, tenant)
+        except Refused:
+            await asyncio.sleep(backend.limits.refusals.pause_s(tenant, time.monotonic()))
+            raise
         with tracing.span(scope["named"], "SERVER", header(request, b"traceparent")):
             return await route.handler(backend, request)
 

@@ -20,7 +20,7 @@ from rich.progress import track
 from workload import Stretch
 
 _APPROVER = str(Path(__file__).with_name("approver.py"))
-_SQLITE, _POSTGRES = "SQLite sync", "Kafka and PostgreSQL sync"
+_SQLITE, _POSTGRES = "SQLite sync", "PostgreSQL sync"
 _FLOOR, _EMBEDDED, _PEER = "Floor", "Embedded", "Peer"
 
 

@@ -16,7 +16,13 @@ from typing import Any
 
 import orjson
 from eventsourcing import persistence
-from eventsourcing.sqlite import SQLiteApplicationRecorder, SQLiteCursor, SQLiteDatastore
+from eventsourcing.sqlite import (
+    SQLiteApplicationRecorder,
+    SQLiteConnection,
+    SQLiteConnectionPool,
+    SQLiteCursor,
+    SQLiteDatastore,
+)
 
 from waystate.background import Bell
 from waystate.log.database import (
@@ -108,6 +114,17 @@ class _Recorder(SQLiteApplicationRecorder):
         extras["also"](_Session(c))
 
 
+class _PoolOfOne(SQLiteConnectionPool):
+    """Lends the recorder our writer. With two, each one's commit would empty the other's cache."""
+
+    def __init__(self, writer: sqlite3.Connection) -> None:
+        super().__init__(db_name="", pool_size=1, max_overflow=0)
+        self._writer = writer
+
+    def _create_connection(self) -> SQLiteConnection:
+        return SQLiteConnection(self._writer, max_age=None)
+
+
 class _ApplicationConnection:
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -188,9 +205,8 @@ class SqliteDatabase:
             self._scanners.put(_connect(path, durable=durable))
         self._scanning = ThreadPoolExecutor(_SCANS_AT_ONCE, f"scan-{path.stem}")
         self._bells: defaultdict[str, Bell] = defaultdict(Bell)
-        self._datastore = SQLiteDatastore(
-            path.resolve().as_uri(), pool_size=1, max_overflow=0, originator_id_type="text"
-        )
+        self._datastore = SQLiteDatastore(str(path), originator_id_type="text")
+        self._datastore.pool = _PoolOfOne(self._writer)
         self._recorder = _Recorder(self._datastore, LOG_TABLE)
 
     async def check(self) -> None:
@@ -249,10 +265,7 @@ class SqliteDatabase:
 
     async def create_log(self, prepare: Callable[[Session], None]) -> None:
         with _errors():
-            with self._datastore.get_connection(commit=True) as connection:
-                for pragma in _pragmas(durable=True):
-                    connection.cursor().execute(pragma)
-            self._recorder.create_table()
+            await self._in_thread(self._recorder.create_table)
         await self.set_up(prepare)
 
     async def begin(self) -> Transaction:
@@ -355,18 +368,14 @@ def _open(path: Path, *, durable: bool) -> SqliteDatabase:
 def _connect(path: Path, *, durable: bool) -> sqlite3.Connection:
     connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     connection.execute("PRAGMA journal_mode = WAL")
-    for pragma in _pragmas(durable=durable):
-        connection.execute(pragma)
-    return connection
-
-
-def _pragmas(*, durable: bool) -> list[str]:
-    return [
+    for pragma in (
         f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}",  # some builds default to less
         "PRAGMA fullfsync = ON",  # on macOS a plain fsync stops at the drive's cache
         "PRAGMA secure_delete = ON",  # or free pages would keep erased data
         f"PRAGMA journal_size_limit = {_WAL_BYTES}",  # or it keeps the size a long reader gave it
-    ]
+    ):
+        connection.execute(pragma)
+    return connection
 
 
 @contextmanager

@@ -12,13 +12,16 @@ from msgspec.structs import replace
 
 from waystate.log import task_limits, task_table
 from waystate.log.database import LOG_TABLE, Dialect, Session
-from waystate.log.event_log import within_budget
+from waystate.log.event_log import PAGE_BYTES, within_budget
 from waystate.log.timer_table import NEVER
 from waystate.workflow.records.calls import Answer, Callee, Order
 
 _LANES_AT_ONCE = 50
 
+_Lane = tuple[str, str]  # a gate and a queue
+
 _THIS_LANE = "WHERE gate = ? AND queue = ?"
+_READY = f"FROM waystate_tasks {_THIS_LANE} AND ready_at <= ? ORDER BY ready_at LIMIT ?"
 _LEASE = f"""UPDATE waystate_tasks SET ready_at = lease.column2, leased_until = lease.column2,
         lease_us = lease.column3, is_taken_later = lease.column4, lease_id = lease.column5
     FROM (VALUES {{rows}}) AS lease WHERE id = lease.column1 AND ready_at + 0 < {NEVER}"""
@@ -83,13 +86,15 @@ def take(
         for gate, limit in session.execute(due, (queue.id, now, lanes_left)):
             if (room := min(room, most - len(leases))) <= 0:
                 break
-            ids, opens_at = _ready(session, gate, queue.id, now, room), now
-            if ids and limit:
-                admitted = task_limits.admit(session, queue.tenant, gate, limit, ids, now, lease_us)
-                ids, opens_at = ids[: admitted[0]], admitted[1]
-            leases += _leased(session, dialect, ids, now, lease_us) if ids else []
-            _move_lane(session, gate, queue.id, opens_at)
-            room, lanes_left = room - len(ids), lanes_left - 1
+            lane = gate, queue.id
+            count, opens_at = _count_ready(session, lane, now, room), now
+            if count and limit:
+                for (body,) in session.execute(f"SELECT body {_READY}", (*lane, now, 1)):
+                    first = task_table.decode_order(body)
+                    count, opens_at = task_limits.admit(session, first, count, now, lease_us)
+            leases += _leased(session, lane, count, now, lease_us) if count else []
+            _move_lane(session, lane, opens_at)
+            room, lanes_left = room - count, lanes_left - 1
     return leases
 
 
@@ -151,21 +156,23 @@ def tidy(session: Session, dialect: Dialect, now: int) -> None:
     session.execute(f"DELETE FROM waystate_task_queues WHERE NOT EXISTS ({lanes})")
 
 
-def _ready(session: Session, gate: str, queue: str, now: int, most: int) -> list[str]:
-    sql = f"""SELECT id, length(body) FROM waystate_tasks {_THIS_LANE} AND ready_at <= ?
-        ORDER BY ready_at LIMIT ?"""
-    return within_budget(session.execute(sql, (gate, queue, now, most)))
+def _count_ready(session: Session, lane: _Lane, now: int, most: int) -> int:
+    """As many as make a page. Mostly one row tells, and a thread gives up the GIL for each."""
+    sized, of_these = f"SELECT id, length(body) AS size {_READY}", (*lane, now, most)
+    totals = f"SELECT count(*), coalesce(sum(size), 0) FROM ({sized}) AS ready"
+    [(count, size)] = session.execute(totals, of_these)
+    return (
+        int(count) if size <= PAGE_BYTES else len(within_budget(session.execute(sized, of_these)))
+    )
 
 
-def _leased(
-    session: Session, dialect: Dialect, ids: list[str], now: int, lease_us: int
-) -> list[Lease]:
-    sql = f"""SELECT body, failures, lease_id, is_taken_later FROM waystate_tasks
-        WHERE id {dialect.in_list} ORDER BY ready_at"""
+def _leased(session: Session, lane: _Lane, count: int, now: int, lease_us: int) -> list[Lease]:
+    sql = f"SELECT body, failures, lease_id, is_taken_later {_READY}"
     leases = []
-    for body, failures, last_id, is_taken_later in session.execute(sql, (dialect.as_list(ids),)):
+    for body, failures, last_id, is_taken_later in session.execute(sql, (*lane, now, count)):
         order = task_table.decode_order(body)
-        order = replace(order, call=replace(order.call, failures=failures))
+        if failures:
+            order = replace(order, call=replace(order.call, failures=failures))
         # The lease of a promise that has timed out goes on, until its failure is stored.
         leases.append(Lease(order, last_id + (not is_taken_later), bool(is_taken_later)))
     until = now + lease_us
@@ -174,8 +181,7 @@ def _leased(
     return leases
 
 
-def _move_lane(session: Session, gate: str, queue: str, opens_at: int) -> None:
-    lane = gate, queue
+def _move_lane(session: Session, lane: _Lane, opens_at: int) -> None:
     [(soonest,)] = session.execute(f"SELECT min(ready_at) FROM waystate_tasks {_THIS_LANE}", lane)
     if soonest is None:
         session.execute(f"DELETE FROM waystate_task_lanes {_THIS_LANE}", lane)

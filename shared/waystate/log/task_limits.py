@@ -5,9 +5,9 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from waystate.log import task_table
 from waystate.log.database import LOG_TABLE, Dialect, Session
 from waystate.log.timer_table import NEVER
+from waystate.workflow.records.calls import Order
 
 # A fast gate may catch up on so long, as nobody asks every millisecond. Its pace allows for that.
 _FAST_PER_SECOND, _SLACK_US = 20, 50_000
@@ -58,16 +58,14 @@ def loads(session: Session, tenant: str, now: int) -> dict[str, tuple[int, int]]
     return {name: (running, total - running) for name, running, total in found}
 
 
-def admit(
-    session: Session, tenant: str, gate: str, limit: str, ids: list[str], now: int, lease_us: int
-) -> tuple[int, int]:
-    """How many may pass the gate, and when it opens again at the latest. An answer wakes it too."""
+def admit(session: Session, order: Order, wanted: int, now: int, lease_us: int) -> tuple[int, int]:
+    """How many may pass its gate, and when it opens again at the latest. An answer wakes it too."""
+    gate, its = order.gate, (order.call.entity.tenant, order.limit)
     sql = "SELECT body FROM waystate_task_limits WHERE tenant = ? AND name = ?"
-    said = next((_decode(body) for (body,) in session.execute(sql, (tenant, limit))), Override())
+    said = next((_decode(body) for (body,) in session.execute(sql, its)), Override())
     if said.paused:
         return 0, NEVER
-    [(first,)] = session.execute("SELECT body FROM waystate_tasks WHERE id = ?", ids[:1])
-    order, allowed, opens_at = task_table.decode_order(first), len(ids), now
+    allowed, opens_at = wanted, now
     if concurrent := said.concurrent or order.concurrent:
         running, first_end = running_behind(session, gate, now)
         if running + allowed >= concurrent:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
-from waystate.background import let_fail_quietly, wait_at_most
+from waystate.background import Tasks, let_fail_quietly, wait_at_most
 from waystate.log import task_leases, task_table
 from waystate.log.database import Database, Session
 from waystate.log.task_leases import Lease, Queue
@@ -16,6 +16,7 @@ from waystate.workflow.definition.steps import BUILT_IN
 from waystate.workflow.values import times
 
 _LOOK_EVERY_S = 0.25  # a ring from another process may be lost
+_AT_ONCE = 256  # for several workers, while commands wait for the lock
 
 
 class Ability(NamedTuple):
@@ -32,11 +33,18 @@ class Ability(NamedTuple):
         return is_named and callee.tags <= self.tags and not is_the_engines
 
 
+class _Asking(NamedTuple):
+    most: int
+    given: asyncio.Future[list[Lease]]
+
+
 class LongPolls:
     def __init__(self, database: Database, clock: times.Clock, stopping: asyncio.Event) -> None:
         self._database, self._clock, self._stopping = database, clock, stopping
         # Of the idle workers that are alike only the first looks, or each ring would wake them all.
         self._lines = WeakValueDictionary[Ability, asyncio.Lock]()
+        self._asking: dict[tuple[Ability, int], list[_Asking]] = {}  # by that and a lease's length
+        self._serving = Tasks()
 
     async def take(
         self,
@@ -49,11 +57,9 @@ class LongPolls:
         loop = asyncio.get_running_loop()
         until, line = loop.time() + wait_s, self._lines.setdefault(ability, asyncio.Lock())
         while True:
-            if due := await self._due(ability):
-                take = partial(self._take, due, most, lease_us)
-                if leases := await self._database.write(take):
-                    metrics.task_retries.inc(sum(map(_is_a_retry, leases)))
-                    return leases
+            if leases := await self._ask(ability, most, lease_us):
+                metrics.task_retries.inc(sum(map(_is_a_retry, leases)))
+                return leases
             if loop.time() >= until:
                 return []
             with suppress(TimeoutError):
@@ -61,6 +67,38 @@ class LongPolls:
                     await self._until_one_is_due(ability)
             if self._stopping.is_set() or await has_left():
                 return []
+
+    def _ask(self, ability: Ability, most: int, lease_us: int) -> asyncio.Future[list[Lease]]:
+        asking, alike = (
+            _Asking(most, asyncio.get_running_loop().create_future()),
+            (ability, lease_us),
+        )
+        if alike not in self._asking:
+            self._asking[alike] = []
+            self._serving.spawn(self._serve(ability, lease_us))
+        self._asking[alike].append(asking)
+        return asking.given
+
+    async def _serve(self, ability: Ability, lease_us: int) -> None:
+        """Workers that are alike and ask at once share a transaction, as commands do."""
+        waiting = self._asking[ability, lease_us]
+        try:
+            while lot := [one for one in waiting if not one.given.done()]:
+                waiting[:] = lot
+                most = min(sum(one.most for one in lot), max(lot[0].most, _AT_ONCE))
+                try:
+                    due = await self._due(ability)
+                    take = partial(self._take, due, most, lease_us)
+                    leases = await self._database.write(take) if due else []
+                except Exception as error:
+                    for one in lot:
+                        if not one.given.done():
+                            one.given.set_exception(error)
+                else:
+                    _share_out(leases, lot)
+        finally:
+            for one in self._asking.pop((ability, lease_us)):
+                one.given.cancel()
 
     async def _until_one_is_due(self, ability: Ability) -> None:
         while not self._stopping.is_set():
@@ -84,6 +122,15 @@ class LongPolls:
         wanted = [(queue, most) for queue in due]
         dialect, now = self._database.dialect, self._clock()
         return task_leases.take(session, dialect, wanted, most, now, lease_us)
+
+
+def _share_out(leases: list[Lease], lot: list[_Asking]) -> None:
+    """If they do not go round, the rest stay in line: there may be more than made one page."""
+    given = 0
+    for one in lot:
+        if not one.given.done() and (given < len(leases) or not leases):
+            one.given.set_result(leases[given : given + one.most])
+            given += one.most
 
 
 def _is_a_retry(lease: Lease) -> bool:

@@ -277,6 +277,8 @@ class Engine:
         if error:
             return self._try_again_or_refuse(job, error)
         assert entry.receipt is not None
+        if entry.writes.statements:
+            self._tell_listeners(entry.writes)
         self._turns.leave(job.turn)
         self._answer(job, entry.receipt.reply)
 
@@ -284,11 +286,14 @@ class Engine:
         if error:
             return self._try_again_or_refuse(job, error)
         if decision.writes.statements:
-            for listener in self.on_commit:
-                listener(decision.writes)
+            self._tell_listeners(decision.writes)
         self._reply(
             job, decision.reply, () if job.timer or job.only_reads else decision.writes.awaited
         )
+
+    def _tell_listeners(self, writes: Writes) -> None:
+        for listener in self.on_commit:
+            listener(writes)
 
     def _reply(
         self, job: Job, reply: Reply, awaited: Sequence[tuple[TimerKey, FollowUp]] = ()

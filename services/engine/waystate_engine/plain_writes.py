@@ -7,7 +7,7 @@ quarter less this way. A run that turns out otherwise is handed over where it st
 
 from waystate.log import format
 from waystate.log.event_log import Entry, Receipt, Snapshot, Writes
-from waystate.messages.commands import Create, Transition, Update
+from waystate.messages.commands import AnswerTask, Create, Transition, Update
 from waystate.workflow.definition.revision import Definitions
 from waystate.workflow.model import schema
 from waystate.workflow.records.entity import Entity
@@ -16,10 +16,10 @@ from waystate.workflow.run.context import Run
 from waystate.workflow.run.results import Result
 from waystate.workflow.values import document
 from waystate.workflow.values.errors import Refused
-from waystate_engine import entity_runs, guards
+from waystate_engine import entity_runs, guards, plain_answers
 from waystate_engine.job import Job
 
-_KINDS = frozenset((Create, Update, Transition))
+_KINDS = frozenset((Create, Update, Transition, AnswerTask))
 
 
 def entry_for(job: Job, snapshot: Snapshot) -> Entry | None:
@@ -30,6 +30,8 @@ def entry_for(job: Job, snapshot: Snapshot) -> Entry | None:
     if job.key in snapshot.receipts or job.key in snapshot.progress:
         return None
     try:
+        if type(job.command) is AnswerTask:
+            return plain_answers.entry_for(job, snapshot, job.command)
         return _entry_for(job, snapshot, job.command)  # type: ignore[arg-type]
     except Refused:
         return None

@@ -33,15 +33,18 @@ def write_rows(
             writes.openings[task.id], writes.time if is_ready else NEVER
         )
     elif had_a_row and not has_a_row:
+        writes.statements.append(task_table.removed(task.id))
         # An answer that was refused then finds nothing to do, and leaves the failed work.
-        refused = timer_table.follow_up_revived(entity, FollowUp("task", task.id, "", ()).name)
-        writes.statements += [task_table.removed(task.id), refused]
+        if not entity.has_ended:  # which revives all of its follow-ups
+            refused = FollowUp("task", task.id, "", ()).name
+            writes.statements.append(timer_table.follow_up_revived(entity, refused))
     elif has_a_row and isinstance(now, Undo):
         ready = [task_table.released(task.id, writes.time)]
         writes.statements += ready if is_ready else task_table.held_back(task.id)
     if had_a_row:  # it may have taken up a place under a limit
         writes.statements.append(task_table.woken(task.gate, writes.time))
-    writes.has_tasks = True
+    if has_a_row or isinstance(task, Undo) or task.limit:
+        writes.has_tasks = True
 
 
 async def follow(

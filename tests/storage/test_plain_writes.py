@@ -133,6 +133,17 @@ def a_script(seed):
     return script + [a_command(draw) for _ in range(10)]
 
 
+async def all_that_is_in(log):
+    database, found = log.database, {}
+    for table in migrations.tables_of(migrations.FORMAT_VERSION):
+        rows = await database.read(lambda s, t=table: s.execute(f"SELECT * FROM {t}"))
+        found[table] = Counter(rows)
+    rows = await database.read(lambda s: s.execute("SELECT * FROM waystate_log ORDER BY 1, 2"))
+    found["log"] = [(*row[:-1], unpacked(row[-1])) for row in rows]
+    assert await log.changes_after(0) == await EventLog(database).changes_after(0)
+    return found
+
+
 async def all_that_comes_of(scripts, folder, monkeypatch):
     numbers, in_step = ContextVar("numbers"), asyncio.Barrier(len(scripts))
     monkeypatch.setattr(engine, "new_id", lambda: f"{IDS[0][:-12]}{next(numbers.get()):08}0000")
@@ -153,14 +164,7 @@ async def all_that_comes_of(scripts, folder, monkeypatch):
         async with bench.running(with_projector=True):
             replies = await asyncio.gather(*starmap(play, enumerate(scripts)))
         calls = sorted(bench.asked, key=lambda call: call.entity.tenant)
-        found = {"replies": list(chain(*replies)), "calls": calls}
-        for table in migrations.tables_of(migrations.FORMAT_VERSION):
-            rows = await database.read(lambda s, t=table: s.execute(f"SELECT * FROM {t}"))
-            found[table] = Counter(rows)
-        rows = await database.read(lambda s: s.execute("SELECT * FROM waystate_log ORDER BY 1, 2"))
-        found["log"] = [(*row[:-1], unpacked(row[-1])) for row in rows]
-        assert await log.changes_after(0) == await EventLog(database).changes_after(0)
-        return found
+        return {"replies": list(chain(*replies)), "calls": calls} | await all_that_is_in(log)
 
 
 async def test_an_engine_without_them_stores_and_answers_the_same(tmp_path, monkeypatch):

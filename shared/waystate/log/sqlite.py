@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterat
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, closing, contextmanager, nullcontext, suppress
 from decimal import Decimal
+from operator import length_hint
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -44,6 +45,7 @@ from waystate.workflow.values.errors import CannotStart, Code, Refused
 
 _SCANS_AT_ONCE = 4
 _ROWS_IN_STEPS_OF, _MOST_ROWS = 64, 512  # of one statement
+_MOST_BYTES = 256 * 1024  # of one with several rows
 _WAL_BYTES = 16 * 1024 * 1024
 # Appends stop this far short of a full disk, so that the views have room to catch up.
 _SPARE_BYTES = 64 * 1024 * 1024
@@ -90,13 +92,20 @@ class _Session(Session):
         return list(self._cursor.fetchall())
 
     def insert(self, sql: str, rows: Sequence[Row]) -> None:
-        """In statements of few shapes, as each that the driver caches keeps its last values."""
+        """In small statements of few shapes, as the driver caches each with its last values."""
         odd = len(rows) % _ROWS_IN_STEPS_OF if len(rows) > _ROWS_IN_STEPS_OF else 0
         for start in range(0, len(rows) - odd, _MOST_ROWS):
-            some = rows[start : min(start + _MOST_ROWS, len(rows) - odd)]
-            self.execute(*self.with_rows(sql, some))
+            self._insert_in_halves(sql, rows[start : min(start + _MOST_ROWS, len(rows) - odd)])
         if odd:
-            self.execute(*self.with_rows(sql, rows[-odd:]))
+            self._insert_in_halves(sql, rows[-odd:])
+
+    def _insert_in_halves(self, sql: str, rows: Sequence[Row]) -> None:
+        statement, values = self.with_rows(sql, rows)
+        if len(rows) > 1 and sum(map(length_hint, values)) > _MOST_BYTES:
+            self._insert_in_halves(sql, rows[: len(rows) // 2])
+            self._insert_in_halves(sql, rows[len(rows) // 2 :])
+        else:
+            self.execute(statement, values)
 
     def blames_data(self, error: Exception) -> bool:
         return isinstance(error, sqlite3.DataError | sqlite3.IntegrityError)

@@ -77,3 +77,13 @@ async def test_all_are_told_of_an_outage_and_served_after_it(quick, monkeypatch)
             with pytest.raises(Unavailable):
                 await one
     assert await sizes(poll(1), poll(1)) == [1, 1]
+
+
+async def test_what_was_taken_for_one_that_left_meanwhile_goes_back(busy, monkeypatch):
+    poll, take, loop = await polls_of(busy, limited(concurrent=3), 3), task_leases.take, asyncio.get_running_loop()  # fmt: skip
+    leaving = poll(3)
+    with monkeypatch.context() as patched:
+        patched.setattr(task_leases, "take", lambda *given: loop.call_soon_threadsafe(leaving.cancel) and take(*given))  # fmt: skip
+        await asyncio.wait([leaving])
+    assert leaving.cancelled()
+    assert await sizes(poll(3)) == [3]

@@ -139,6 +139,7 @@ async def assembled(
         await start(running("request timer", backend.time_out_commands()))
         stack.push_async_callback(queries.snapshots.tasks.stop)
         stack.push_async_callback(backend.watcher.tasks.stop)
+        stack.push_async_callback(backend.long_polls.serving.stop, grace_s=2)
         await start(running("event reader", backend.watcher.run()))
 
         if Role.PROJECTOR in roles:

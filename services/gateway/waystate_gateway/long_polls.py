@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 from waystate.background import Tasks, let_fail_quietly, wait_at_most
 from waystate.log import task_leases, task_table
-from waystate.log.database import Database, Session
+from waystate.log.database import Database, Session, Unavailable
 from waystate.log.task_leases import Lease, Queue
 from waystate.telemetry import metrics
 from waystate.workflow.definition.steps import BUILT_IN
@@ -44,7 +44,7 @@ class LongPolls:
         # Of the idle workers that are alike only the first looks, or each ring would wake them all.
         self._lines = WeakValueDictionary[Ability, asyncio.Lock]()
         self._asking: dict[tuple[Ability, int], list[_Asking]] = {}  # by that and a lease's length
-        self._serving = Tasks()
+        self.serving = Tasks()
 
     async def take(
         self,
@@ -75,7 +75,7 @@ class LongPolls:
         )
         if alike not in self._asking:
             self._asking[alike] = []
-            self._serving.spawn(self._serve(ability, lease_us))
+            self.serving.spawn(self._serve(ability, lease_us))
         self._asking[alike].append(asking)
         return asking.given
 
@@ -95,10 +95,19 @@ class LongPolls:
                         if not one.given.done():
                             one.given.set_exception(error)
                 else:
-                    _share_out(leases, lot)
+                    await self._give_back(_share_out(leases, lot))
         finally:
             for one in self._asking.pop((ability, lease_us)):
                 one.given.cancel()
+
+    async def _give_back(self, leases: list[Lease]) -> None:
+        """Those of polls that were cancelled meanwhile."""
+        if leases:
+            database, now = self._database, self._clock()
+            with suppress(Unavailable):  # they run out
+                await database.write(
+                    lambda session: task_leases.give_back(session, database.dialect, leases, now)
+                )
 
     async def _until_one_is_due(self, ability: Ability) -> None:
         while not self._stopping.is_set():
@@ -124,13 +133,14 @@ class LongPolls:
         return task_leases.take(session, dialect, wanted, most, now, lease_us)
 
 
-def _share_out(leases: list[Lease], lot: list[_Asking]) -> None:
-    """If they do not go round, the rest stay in line: there may be more than made one page."""
+def _share_out(leases: list[Lease], lot: list[_Asking]) -> list[Lease]:
+    """Returns what is left over. If they do not go round, the others wait for the next page."""
     given = 0
     for one in lot:
         if not one.given.done() and (given < len(leases) or not leases):
             one.given.set_result(leases[given : given + one.most])
             given += one.most
+    return leases[given:]
 
 
 def _is_a_retry(lease: Lease) -> bool:

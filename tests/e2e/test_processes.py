@@ -178,7 +178,9 @@ async def test_the_command_line_votes_signals_and_steers_a_limit(embedded, tag):
     assert await asyncio.gather(*votes) == [f"{first} PAY", f"{second} LOST"]
     await said(f"limits {tag} --concurrent 2")
     assert (await said(f"limits {tag} --pause")).endswith(f"{tag}\t0\t1\tpaused, 2 at once")
-    assert (await said(f"limits {tag} --reset")).endswith("\tnone")
+    resetting, misspelt = await asyncio.gather(said(f"limits {tag} --reset"), waystate("limits", f"{tag}x", "--pause", "--url", embedded.url))  # fmt: skip
+    assert resetting.endswith("\tnone")
+    assert f'"{tag}x" has no tasks now' in misspelt.stderr and f'"{tag}"' in misspelt.stderr
     signals = said(f"signal {tag} 7", '{"by": "desk"}'), said(f"signal {tag} 8 --keep 5")
     assert await asyncio.gather(*signals) == [f"{first} DONE", "Kept, as nothing waits for it yet."]
     assert "b via anonymous" in await said(f"history {second}")

@@ -7,6 +7,7 @@ from urllib.parse import quote as percent_encode
 import typer
 
 from waystate.messages.ids import name_from
+from waystate.workflow.values.errors import quote
 from waystate_cli import hints, output
 from waystate_cli.entity_commands import CommandId, IfMatch, paged, write
 from waystate_cli.options import DEFAULT_URL, As, AsJson, IdOrKey, Roles, Token, Url
@@ -141,6 +142,10 @@ def limits(
         else:  # a PUT replaces the override, and a pause must not undo an earlier change
             remote.call("PUT", path, _limits(remote, name)[0]["override"] | changes)
     found = _limits(remote, name)
+    if changes and not (found[0]["running"] or found[0]["waiting"]):
+        others = [one["name"] for one in _limits(remote, None) if one["running"] or one["waiting"]]
+        hint = f" These have some: {', '.join(map(quote, others))}." if others else ""
+        output.warn(f"The change is stored, but {quote(found[0]['name'])} has no tasks now.{hint}")
     if as_json:
         return output.print_json(found)
     rows = ((one["name"], one["running"], one["waiting"], _told(one["override"])) for one in found)

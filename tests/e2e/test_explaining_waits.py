@@ -110,9 +110,9 @@ async def test_a_task_in_each_of_its_stages(desk):
     task = await desk.take()
     running = {"kind": "task", "state": "BOOKING", "message": f"{which} running"}
     assert await desk.wait() == running | {"taskId": task["id"]}
-    await desk.answer(task, error={"message": "busy", "retryable": True})
-    wait = await desk.wait()
-    assert wait["message"] == f"{which} pausing before try 2" and wait["due"]
+    await desk.answer(task, error={"message": "busy\0\n", "retryable": True})
+    wait, why = await desk.wait(), r'try 1 failed: "busy\u0000\n"'
+    assert wait["message"] == f"{which} pausing before try 2; {why}" and wait["due"]
 
 
 async def test_a_task_says_which_of_its_limits_terms_holds_it(desk):

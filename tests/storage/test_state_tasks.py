@@ -142,6 +142,12 @@ async def test_a_limit_holds_for_each_key(busy):
     assert len(await busy.take()) == 1
 
 
+async def test_the_tasks_that_lack_a_limits_key_share_one_count(quick):
+    await quick.made(limited(key="data.bank", concurrent=1))
+    await quick.another(bank=None), await quick.another(bank="a")
+    assert len(await quick.take()) == 2
+
+
 async def test_a_rate_is_kept_after_a_long_rest_too(busy):
     await busy.define(limited(perSecond=2))
     for _ in range(8):

@@ -126,7 +126,11 @@ def test_the_next_firing_of_a_repeating_timer():
             'which is queued for a worker with the tags "eu" and "refs"',
         ),
         (Queued(stage="queued", failures=1), "which is queued for try 2"),
-        (Queued(stage="running"), "which is running"),
+        (Queued(stage="running", last_failure="before it was held back"), "which is running"),
+        (
+            Queued(stage="pausing", failures=2, last_failure='"no luck"'),
+            'which is pausing before try 3; try 2 failed: "no luck"',
+        ),
         (Queued(stage="running", failures=2), "which is running in try 3"),
         (Queued(stage="pausing", failures=1), "which is pausing before try 2"),
         (Queued(stage="answered"), "whose answer has come and could not be taken yet"),

@@ -93,7 +93,8 @@ async def _end_or_queue_again(
         )
         if pause_s is not None:
             due, ends_lease = now + round(pause_s * 1e6), not _may_be_late(command, stored)
-            again = task_table.requeued(stored, due, failures, ends_lease=ends_lease)
+            why = stored.last_failure if answer.error.retryable else quote(answer.error.message)
+            again = task_table.requeued(stored, due, failures, why, ends_lease=ends_lease)
             decider.work.writes.statements += [again, task_table.woken(order.gate, now)]
             decider.work.writes.has_tasks = True
             return

@@ -92,6 +92,7 @@ def _queued(session: Session, task: StoredTask, override: Override, now: int) ->
         stage=_stage(task, now),
         ready_at=task.ready_at,
         failures=task.failures,
+        last_failure=task.last_failure,
         tags=sorted(order.call.callee.tags),
         limit=order.limit,
         concurrent=concurrent,

@@ -95,6 +95,8 @@ def _standing(definitions: Definitions, governed: Governed | None, entity: Entit
     notes = []
     if entity.child:
         notes.append(f"it is waiting for its subflow, entity {entity.child}")
+    elif entity.status is Status.COMPLETED:
+        notes.append("it has completed as failed" if entity.has_failed else "it has completed")
     elif unfit := runs.unfit(entity):
         notes.append(str(unfit))
     if governed is None:

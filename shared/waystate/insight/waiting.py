@@ -51,6 +51,7 @@ class Queued(Struct, frozen=True, kw_only=True):
     stage: Literal["queued", "running", "pausing", "answered"]
     ready_at: int = 0
     failures: int = 0
+    last_failure: str = ""  # in quotes
     tags: Sequence[str] = ()  # which its worker needs
     limit: str | None = None
     concurrent: int | None = None
@@ -164,6 +165,13 @@ def _task(processor: str, queued: Queued | None) -> tuple[str, str | None]:
         return task, None
     if queued.stage == "answered":
         return f"{task}, whose answer has come and could not be taken yet", None
+    told, due = _standing(task, queued)
+    if queued.failures and queued.last_failure:
+        told += f"; try {queued.failures:,} failed: {queued.last_failure}"
+    return told, due
+
+
+def _standing(task: str, queued: Queued) -> tuple[str, str | None]:
     attempt = f"try {queued.failures + 1:,}"
     if queued.stage == "running":
         return f"{task}, which is running{f' in {attempt}' if queued.failures else ''}", None

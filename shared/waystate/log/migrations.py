@@ -60,7 +60,8 @@ def _to_3(session: Session, dialect: Dialect) -> None:
             queue {key} NOT NULL, gate {key} NOT NULL, ready_at BIGINT NOT NULL,
             leased_until BIGINT NOT NULL DEFAULT 0, lease_us BIGINT NOT NULL DEFAULT 0,
             is_taken_later INTEGER NOT NULL DEFAULT 0, failures INTEGER NOT NULL DEFAULT 0,
-            lease_id BIGINT NOT NULL DEFAULT 0, answer {blob}, body {blob} NOT NULL)""",
+            lease_id BIGINT NOT NULL DEFAULT 0, last_failure TEXT NOT NULL DEFAULT '',
+            answer {blob}, body {blob} NOT NULL)""",
         "CREATE INDEX waystate_tasks_ready ON waystate_tasks (gate, queue, ready_at)",
         "CREATE INDEX waystate_tasks_leased ON waystate_tasks (gate, leased_until)"
         " WHERE leased_until > 0",

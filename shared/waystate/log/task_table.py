@@ -32,8 +32,10 @@ _REQUEUE = """UPDATE waystate_tasks
     FROM (VALUES {rows}) AS again WHERE id = again.column1 AND answer IS NULL"""
 _HOLD_BACK = _REQUEUE.replace(" AND answer IS NULL", "")
 _OF_THAT_LEASE = f"lease_id = again.column4 AND ready_at + 0 < {NEVER}"
-_RETRY = f"{_HOLD_BACK} AND {_OF_THAT_LEASE}"
-_RETRY_AFTER_THE_LEASE = f"""UPDATE waystate_tasks SET failures = again.column3,
+_FAILED = "UPDATE waystate_tasks SET failures = again.column3, last_failure = again.column5"
+_RETRY = f"""{_FAILED}, ready_at = again.column2, leased_until = 0, is_taken_later = 0
+    FROM (VALUES {{rows}}) AS again WHERE id = again.column1 AND {_OF_THAT_LEASE}"""
+_RETRY_AFTER_THE_LEASE = f"""{_FAILED},
     ready_at = CASE WHEN leased_until > again.column2 THEN leased_until ELSE again.column2 END
     FROM (VALUES {{rows}}) AS again WHERE id = again.column1 AND {_OF_THAT_LEASE}"""
 _ANSWER = f"""UPDATE waystate_tasks
@@ -61,6 +63,7 @@ class StoredTask(NamedTuple):
     answer: Answer | None  # that waits for its entity
     lease_id: int  # of the latest lease. They count up from 1
     is_taken_later: bool
+    last_failure: str  # its message in quotes, if `failures` counts any
 
 
 def queued(order: Order, ready_at: int) -> list[Statement]:
@@ -84,10 +87,10 @@ def released(task_id: str, ready_at: int) -> Statement:
 
 
 def requeued(
-    task: StoredTask, ready_at: int, failures: int, *, ends_lease: bool = True
+    task: StoredTask, ready_at: int, failures: int, why: str, *, ends_lease: bool = True
 ) -> Statement:
     """For another try, unless it has been answered, held back or given out again meanwhile."""
-    row = task.order.call.task_id, ready_at, failures, task.lease_id
+    row = task.order.call.task_id, ready_at, failures, task.lease_id, why
     return _RETRY if ends_lease else _RETRY_AFTER_THE_LEASE, row
 
 
@@ -118,13 +121,13 @@ def find_many(
 ) -> dict[tuple[str, str], StoredTask]:
     """By tenant and id."""
     sql = f"""SELECT tenant, id, body, ready_at, leased_until, failures, answer, lease_id,
-        is_taken_later FROM waystate_tasks WHERE id {dialect.in_list}"""
+        is_taken_later, last_failure FROM waystate_tasks WHERE id {dialect.in_list}"""
     found = {}
     for row in session.execute(sql, (dialect.as_list(ids),)):
-        tenant, task_id, body, ready_at, until, failures, answer, lease_id, is_later = row
+        tenant, task_id, body, ready_at, until, failures, answer, lease_id, is_later, why = row
         said = msgspec.json.decode(answer, type=Answer) if answer else None
         found[tenant, task_id] = StoredTask(
-            decode_order(body), ready_at, bool(until), failures, said, lease_id, bool(is_later)
+            decode_order(body), ready_at, bool(until), failures, said, lease_id, bool(is_later), why
         )
     return found
 

@@ -35,7 +35,7 @@ async def put_back(work: Workset, entity: Entity, stored: StoredTask) -> bool:
     if data is not None:
         renewed = replace(order, call=replace(call, entity=replace(call.entity, data=data)))
         work.writes.statements.append(task_table.rewritten(renewed))
-    again = task_table.requeued(stored, due, stored.failures)
+    again = task_table.requeued(stored, due, stored.failures, stored.last_failure)
     work.writes.statements += [again, task_table.woken(order.gate, job.context.clock())]
     work.writes.has_tasks = True
     return True

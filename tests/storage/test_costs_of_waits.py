@@ -16,7 +16,7 @@ from waystate.log.postgres.connection import PostgresSession
 
 # Each with rows of other entities. `n` counts them.
 CROWDS = {
-    "tasks": "n::text, 't', 'e', 'q', 'g', n, 0, 0, 0, 0, 0, NULL, ''",
+    "tasks": "n::text, 't', 'e', 'q', 'g', n, 0, 0, 0, 0, 0, '', NULL, ''",
     "inbox": "'v', n, n::text, 'e'",
     "signal_waits": "n::text, 'e', n",
     "signals": "n::text, n::text, 't', n, 9e18, ''",

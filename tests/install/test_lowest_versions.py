@@ -51,6 +51,8 @@ def installed(tmp_path_factory):
     python = folder / "bin/python"
     # uv lowers only what it is asked for by name, so the project's needs are named too.
     by_uv = [find_uv_bin(), "pip", "install", "--python", python, "--resolution", "lowest-direct"]
+    # A later Python gets the lowest versions that have wheels for it.
+    by_uv += [f"--only-binary={one.name}" for one in REQUIREMENTS]
     if run(*by_uv, "-r", ROOT / "pyproject.toml", ROOT, cwd=folder, check=False).returncode:
         # uv does not read pip's settings, which may be the only way to an index.
         run(python, "-m", "ensurepip", cwd=folder)
